@@ -1,0 +1,1 @@
+"""Data assimilation with pretrained diffusion weather models, with no retraining."""

@@ -1,0 +1,1 @@
+"""A campaign: its configuration, its run loop and its store."""

@@ -1,0 +1,1 @@
+"""Grids, variables and units, gridded files, and the simulated atmosphere."""

@@ -1,0 +1,1 @@
+"""Diffusion models that the filter can drive."""
