@@ -1,0 +1,84 @@
+"""What a run needs to go on: whole particles, and the plan of the cycle under way."""
+
+import io
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcda.campaign.store import files
+from hpcda.campaign.store.array import Array
+from hpcda.campaign.store.files import DamageError
+from hpcda.campaign.store.shards import slots_per_shard
+
+
+@dataclass(frozen=True)
+class Restart:
+    """A folder per cycle, of which only the last complete one and the open one are kept."""
+
+    path: Path
+    members: int
+    particle_shape: tuple[int, ...]
+
+    def folder(self, cycle: int) -> Path:
+        return self.path / str(cycle)
+
+    def particles(self, cycle: int) -> Array:
+        """One row, with a column per member."""
+        return Array(
+            self.folder(cycle),
+            ("time", "member", "frame", "lat", "lon", "channel"),
+            (1, self.members, *self.particle_shape),
+            (1, 1, *self.particle_shape),
+            "float32",
+            slots=slots_per_shard(self.members, self.particle_shape),
+        )
+
+    def reserve(self, cycle: int) -> None:
+        files.make_folder(self.folder(cycle))
+        self.particles(cycle).reserve(0)
+
+    def read(self, cycle: int, number: int) -> np.ndarray:
+        return self.particles(cycle).read(0, number)[0, 0]
+
+    def blank(self, cycle: int) -> list[int]:
+        """The members that seem never to have been written, at four bytes of reading each."""
+        shards = self.particles(cycle).shards(0)
+        return [first + slot for first, shard in shards.items() for slot in shard.blank_slots()]
+
+    def save_plan(self, cycle: int, plan: Mapping[str, ArrayLike]) -> None:
+        content = io.BytesIO()
+        with zipfile.ZipFile(content, "w") as archive:
+            for name, values in plan.items():
+                with archive.open(f"{name}.npy", "w") as entry:
+                    np.save(entry, np.asarray(values), allow_pickle=False)
+        files.make_folder(self.folder(cycle))
+        files.write_atomically(self._plan(cycle), content.getvalue())
+
+    def load_plan(self, cycle: int) -> dict[str, np.ndarray] | None:
+        path = self._plan(cycle)
+        if not path.exists():
+            return None
+        try:
+            with zipfile.ZipFile(path) as archive:  # reading a whole entry verifies its CRC
+                return {
+                    name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
+                    for name in archive.namelist()
+                }
+        except (zipfile.BadZipFile, OSError, ValueError, EOFError, RuntimeError) as error:
+            raise DamageError(
+                f"{path} is damaged. Delete the folder {path.parent}, and the same command "
+                f"starts cycle {cycle} again."
+            ) from error
+
+    def prune(self, complete: int) -> None:
+        """Delete the cycles before the last complete one."""
+        for folder in self.path.glob("*"):
+            if folder.name.isdecimal() and int(folder.name) < complete:
+                files.remove(folder)
+
+    def _plan(self, cycle: int) -> Path:
+        return self.folder(cycle) / "plan.npz"
