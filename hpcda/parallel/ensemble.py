@@ -1,0 +1,150 @@
+"""The particles of a filter, sharded over every device."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from hpcda.parallel.planner import deal, plan_exchange
+from hpcda.parallel.world import World
+
+PIECE_BYTES = 2**28
+ALIGNMENT = 64  # XLA adopts host memory that is aligned so, instead of copying it
+
+
+class Traffic(NamedTuple):
+    """What one resampling moved between ranks, over the whole world."""
+
+    states: int
+    bytes: int
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """N particles in one global array (devices × ⌈N / devices⌉, *shape), padded with zeros.
+
+    `ranks` (N,) gives each particle's rank. A rank deals its particles to its devices in turn,
+    in number order, so that their loads differ by one at most.
+    """
+
+    world: World
+    array: jax.Array
+    ranks: np.ndarray
+
+    @classmethod
+    def build(
+        cls,
+        world: World,
+        size: int,
+        shape: Sequence[int],
+        load: Callable[[int], ArrayLike],
+        dtype: DTypeLike = np.float32,
+    ) -> "Ensemble":
+        """Spread `size` particles evenly. Each rank calls `load` for its own numbers, in order."""
+        if size < 1:
+            raise ValueError("An ensemble needs at least one particle.")
+        return _load(world, deal(size, world.device_counts)[0], tuple(shape), dtype, load)
+
+    @property
+    def size(self) -> int:
+        return len(self.ranks)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one particle."""
+        return self.array.shape[1:]
+
+    @property
+    def numbers(self) -> list[int]:
+        """The numbers of this rank's particles, in order."""
+        return _own_numbers(self.world, self.ranks)
+
+    def numbers_by_device(self) -> list[list[int]]:
+        """For each local device, the numbers of the particles in its first rows."""
+        numbers, devices = self.numbers, len(self.world.local_devices)
+        return [numbers[device::devices] for device in range(devices)]
+
+    def items(self) -> Iterator[tuple[int, np.ndarray]]:
+        """This rank's (number, read-only particle), in order. On a CPU they are not copies."""
+        return _rows(self.numbers, self.world.local_blocks(self.array))
+
+    def with_particles(self, load: Callable[[int], ArrayLike]) -> "Ensemble":
+        """New particles in the same places. Pass a dict's `pop` to free each as it is taken."""
+        return _load(self.world, self.ranks, self.shape, self.array.dtype, load)
+
+    def resample(
+        self, ancestors: ArrayLike, piece_bytes: int = PIECE_BYTES
+    ) -> tuple["Ensemble", Traffic]:
+        """The ensemble whose particle i is particle `ancestors[i]` of this one.
+
+        Every rank passes the same ancestors. States go straight from their old rows to their
+        new ones, in messages of at most `piece_bytes`.
+        """
+        world, ancestors = self.world, np.asarray(ancestors)
+        _, room = deal(self.size, world.device_counts)
+        plan = plan_exchange(self.ranks, ancestors, room)
+        blocks = _blank_blocks(world, self.size, self.shape, self.array.dtype)
+        families: dict[int, list[np.ndarray]] = {}
+        for number, row in _rows(_own_numbers(world, plan.ranks), blocks):
+            families.setdefault(int(ancestors[number]), []).append(row)
+
+        states = dict(self.items())
+        sends, receives = [], []
+        for ancestor, source, destination in plan.moves.tolist():
+            if source == world.rank:
+                sends.append((destination, states[ancestor]))
+            elif destination == world.rank:
+                states[ancestor] = families[ancestor].pop()
+                receives.append((source, states[ancestor]))
+        world.exchange(sends, receives, piece_bytes)
+        for ancestor, rows in families.items():
+            for row in rows:
+                row[...] = states[ancestor]
+
+        state_bytes = math.prod(self.shape) * self.array.dtype.itemsize
+        traffic = Traffic(len(plan.moves), len(plan.moves) * state_bytes)
+        return Ensemble(world, world.shard(blocks), plan.ranks), traffic
+
+
+def _load(
+    world: World,
+    ranks: np.ndarray,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    load: Callable[[int], ArrayLike],
+) -> Ensemble:
+    blocks = _blank_blocks(world, len(ranks), shape, dtype)
+    for number, row in _rows(_own_numbers(world, ranks), blocks):
+        particle = np.asarray(load(number))
+        if particle.shape != shape:
+            raise ValueError(f"Particle {number} has the shape {particle.shape}, not {shape}.")
+        row[...] = particle
+    return Ensemble(world, world.shard(blocks), ranks)
+
+
+def _own_numbers(world: World, ranks: np.ndarray) -> list[int]:
+    return np.flatnonzero(ranks == world.rank).tolist()
+
+
+def _rows(numbers: list[int], blocks: list[np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
+    for slot, number in enumerate(numbers):
+        row, device = divmod(slot, len(blocks))
+        yield number, blocks[device][row, ...]
+
+
+def _blank_blocks(
+    world: World, size: int, shape: tuple[int, ...], dtype: DTypeLike
+) -> list[np.ndarray]:
+    """One block of zeros per local device. Its pages take no memory until they are written."""
+    block_shape = (math.ceil(size / world.mesh.size), *shape)
+    block_bytes = math.prod(block_shape) * np.dtype(dtype).itemsize
+    blocks = []
+    for _ in world.local_devices:
+        memory = np.zeros(block_bytes + ALIGNMENT, np.uint8)
+        start = -memory.ctypes.data % ALIGNMENT
+        blocks.append(memory[start : start + block_bytes].view(dtype).reshape(block_shape))
+    return blocks

@@ -1,0 +1,64 @@
+"""Which GPUs a rank takes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from hpcda.errors import InputError
+
+VISIBILITY_VARIABLES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
+
+
+def installed_gpus() -> int:
+    """The number of NVIDIA GPUs on this node, found without starting CUDA."""
+    return len(list(Path("/dev").glob("nvidia[0-9]*")))
+
+
+def visible_gpus(environment: Mapping[str, str]) -> tuple[str, ...] | None:
+    """The GPUs that the launcher shows to this task, or None if it hides none."""
+    for name in VISIBILITY_VARIABLES:
+        if name in environment:
+            listed = environment[name].split(",")
+            return tuple(gpu for gpu in listed if gpu not in ("", "-1", "NoDevFiles"))
+    return None
+
+
+def bind_gpus(
+    environment: Mapping[str, str], local_rank: int, local_size: int, installed: int
+) -> list[int] | None:
+    """This task's indices into the GPUs that it sees, or None to take them all.
+
+    `local_rank` and `local_size` count the tasks of this node with the same `visible_gpus`.
+    """
+    if _wants_cpu(environment) or "JAX_LOCAL_DEVICE_IDS" in environment:
+        return None
+    visible = visible_gpus(environment)
+    count = installed if visible is None else len(visible)
+    # Where Slurm confines each task to its own GPUs, all tasks see the same indices, from 0.
+    confined = environment.get("SLURM_GPUS_PER_TASK", "").rpartition(":")[2] == str(count)
+    if count <= 1 or local_size == 1 or confined:
+        return None
+    if local_size > count:
+        raise InputError(
+            f"{local_size} tasks on one node would share {count} GPUs. Start at most one task "
+            f"per GPU (--ntasks-per-node={count}), or set JAX_PLATFORMS=cpu to use none."
+        )
+    return list(range(local_rank * count // local_size, (local_rank + 1) * count // local_size))
+
+
+def check_platform(environment: Mapping[str, str], platform: str) -> None:
+    """Refuse to spend a job's GPU hours on its CPUs."""
+    given = (
+        environment.get("SLURM_STEP_GPUS")
+        or environment.get("SLURM_JOB_GPUS")
+        or environment.get("SLURM_GPUS_ON_NODE", "0") != "0"
+    )
+    if given and platform == "cpu" and not _wants_cpu(environment):
+        raise InputError(
+            "Slurm gave this job GPUs, but JAX finds none. Install JAX for CUDA "
+            "(pip install 'hpcda[cuda]'), and check that `srun nvidia-smi` shows every task a "
+            "GPU. To run on CPUs anyway, set JAX_PLATFORMS=cpu."
+        )
+
+
+def _wants_cpu(environment: Mapping[str, str]) -> bool:
+    return environment.get("JAX_PLATFORMS", "").split(",")[0] == "cpu"

@@ -1,0 +1,81 @@
+"""Join the processes of a job: MPI first, then JAX's distributed runtime."""
+
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import jax
+
+from hpcda.errors import InputError
+from hpcda.parallel.gpus import bind_gpus, check_platform, installed_gpus, visible_gpus
+from hpcda.parallel.launcher import find_launch
+from hpcda.parallel.world import World
+
+LOOPBACK = "127.0.0.1"
+
+
+@cache
+def join_world() -> World:
+    """The world of this job. Under mpiexec or srun, call it before JAX makes its first array."""
+    world = World()
+    if launch := find_launch(os.environ):
+        world = _start_mpi()
+        launch.check_world(world.size)
+    with world.failing_together():
+        if world.size > 1:
+            _start_distributed_jax(world)
+        try:
+            platform = jax.default_backend()
+        except RuntimeError as error:
+            raise InputError(f"JAX cannot use the devices of this node. {error}") from error
+        check_platform(os.environ, platform)
+    return world
+
+
+def _start_mpi() -> World:
+    try:
+        from hpcda.parallel.mpi_world import MpiWorld
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            "This process is one of several tasks, but mpi4py cannot load an MPI library "
+            f"({str(error).splitlines()[0]}). On a cluster, load its MPI module. Elsewhere, "
+            "install the mpich extra: pip install 'hpcda[mpich]'."
+        ) from error
+    return MpiWorld()
+
+
+def _start_distributed_jax(world: World) -> None:
+    views = world.allgather((socket.gethostname(), visible_gpus(os.environ)))
+    peers = [rank for rank, view in enumerate(views) if view == views[world.rank]]
+    gpus = bind_gpus(os.environ, peers.index(world.rank), len(peers), installed_gpus())
+    one_host = len({host for host, _ in views}) == 1
+    host = LOOPBACK if one_host else views[0][0]
+    port = world.on_root(lambda: _free_port(LOOPBACK if one_host else ""))
+    jax.config.update("jax_enable_preemption_service", False)  # it would take over SIGTERM
+    with _without_proxies():
+        jax.distributed.initialize(
+            f"{host}:{port}",
+            num_processes=world.size,
+            process_id=world.rank,
+            local_device_ids=gpus,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=f"{LOOPBACK}:{port}" if one_host else None,
+        )
+
+
+def _free_port(address: str) -> int:
+    with socket.socket() as probe:
+        probe.bind((address, 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def _without_proxies() -> Iterator[None]:
+    """Keep gRPC from looking for the coordinator behind the site's web proxy."""
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if "_proxy" in name.lower()}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
