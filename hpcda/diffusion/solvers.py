@@ -1,0 +1,138 @@
+"""Matrix-free Krylov solvers for `M v = b`, with a fixed number of iterations from `v = 0`.
+
+Guidance needs not `v` but a linear image of it, its lift, which each product `M d` yields on the
+way. The solvers combine the lifts as they would the directions `d`, so that no product is spent on
+the first residual or on the result. Each traces the operator once.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hpcda.errors import InputError, suggest
+
+Operator = Callable[[Array], tuple[Array, Array]]
+"""`v → (M v, lift(v))`, both linear in `v`, which is `(n,)`."""
+
+TOLERANCE = 1e-10
+"""The relative residual below which further iterations change nothing."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    """An iteration costs two products with BiCGStab, and one with CG or GMRES. Static under jit."""
+
+    method: Literal["bicgstab", "cg", "gmres"]
+    iterations: int
+
+    def __post_init__(self) -> None:
+        if self.method not in _METHODS:
+            raise InputError(
+                f"There is no solver {self.method!r}. {suggest(self.method, _METHODS)}"
+            )
+        if self.iterations < 1:
+            raise InputError(f"iterations is {self.iterations}, but a solver needs at least 1.")
+
+
+class Solution(NamedTuple):
+    """`lift(v)`, and `‖b - M v‖ / ‖b‖` as the iteration tracked it (0 if `b = 0`)."""
+
+    lifted: Array
+    residual: Array
+
+
+def solve(solver: Solver, operator: Operator, rhs: Array, like: Array) -> Solution:
+    """Solves `M v = rhs` approximately. `like` has the shape and type of a lift."""
+    size = _norm(rhs)
+    # A right-hand side of length 1 keeps the inner products within the range of float32.
+    lifted, residual = _METHODS[solver.method](
+        operator, _divide(rhs, size), jnp.zeros_like(like), solver.iterations
+    )
+    return Solution(size * lifted, _norm(residual))
+
+
+def _cg(operator: Operator, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
+    def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        lifted, residual, direction = carry
+        product, lift = operator(direction)
+        square = _dot(residual, residual)
+        step = _unless_converged(residual, _divide(square, _dot(direction, product)))
+        residual = residual - step * product
+        direction = residual + _divide(_dot(residual, residual), square) * direction
+        return lifted + step * lift, residual, direction
+
+    return lax.fori_loop(0, iterations, iterate, (zero, rhs, rhs))[:2]
+
+
+def _bicgstab(operator: Operator, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
+    """Alternates a biconjugate step along `p` with a minimal-residual step along the residual."""
+
+    def half_iterate(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        lifted, residual, p, p_product = carry
+        biconjugate = count % 2 == 0
+        product, lift = operator(jnp.where(biconjugate, p, residual))
+        test = jnp.where(biconjugate, rhs, _divide(product, _norm(product)))
+        step = _unless_converged(residual, _divide(_dot(test, residual), _dot(test, product)))
+        residual = residual - step * product
+        # The usual β = (ρ'/ρ) (α/ω), with α = ρ / ⟨b, M p⟩ put in.
+        beta = _divide(_dot(rhs, residual), step * _dot(rhs, p_product))
+        p = jnp.where(biconjugate, p, residual + beta * (p - step * p_product))
+        return lifted + step * lift, residual, p, product
+
+    return lax.fori_loop(0, 2 * iterations, half_iterate, (zero, rhs, rhs, rhs))[:2]
+
+
+def _gmres(operator: Operator, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
+    """Keeps the products orthonormal, which makes the least-squares problem a projection."""
+
+    def iterate(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        lifted, residual, direction, products, lifts = carry
+        product, lift = operator(direction)
+        full_length = _norm(product)
+        for _ in range(2):  # one pass of Gram-Schmidt loses orthogonality in float32
+            overlaps = jnp.sum(products * product, axis=1)
+            product = product - _combine(overlaps, products)
+            lift = lift - _combine(overlaps, lifts)
+        # Once the Krylov space is exhausted, only rounding is left of a product.
+        length = _norm(product)
+        length = jnp.where(length < 8 * jnp.finfo(rhs.dtype).eps * full_length, 0, length)
+        product, lift = _divide(product, length), _divide(lift, length)
+        step = _unless_converged(residual, _dot(product, residual))
+        remaining = residual - step * product
+        # A residual that has hardly moved would add nothing new to the space; the product does.
+        direction = jnp.where(_norm(remaining) < 0.9 * _norm(residual), remaining, product)
+        products, lifts = products.at[count].set(product), lifts.at[count].set(lift)
+        return lifted + step * lift, remaining, direction, products, lifts
+
+    bases = (jnp.zeros_like(row, shape=(iterations, *row.shape)) for row in (rhs, zero))
+    return lax.fori_loop(0, iterations, iterate, (zero, rhs, rhs, *bases))[:2]
+
+
+_METHODS = {"bicgstab": _bicgstab, "cg": _cg, "gmres": _gmres}
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return jnp.sum(left * right)  # a GPU may run `dot` in reduced precision
+
+
+def _combine(weights: Array, rows: Array) -> Array:
+    return jnp.tensordot(weights, rows, axes=1, precision=lax.Precision.HIGHEST)
+
+
+def _norm(vector: Array) -> Array:
+    """The Euclidean norm, safe from underflow and overflow of the squares."""
+    largest = jnp.max(jnp.abs(vector), initial=0)
+    scaled = _divide(vector, largest)
+    return largest * jnp.sqrt(_dot(scaled, scaled))
+
+
+def _divide(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or 0 at a breakdown. A NaN passes through, to be noticed."""
+    return jnp.where(denominator == 0, 0, numerator / denominator)
+
+
+def _unless_converged(residual: Array, step: Array) -> Array:
+    return jnp.where(_dot(residual, residual) <= TOLERANCE**2, 0, step)

@@ -1,0 +1,30 @@
+"""Random keys that depend on neither the layout of the ensemble nor a restart."""
+
+from enum import IntEnum
+
+import jax
+from jax import Array
+
+from hpcda.errors import InputError
+
+
+class Purpose(IntEnum):
+    """What a key is drawn for. Changing a value changes every campaign's results."""
+
+    LOOK_AHEAD = 0
+    RESAMPLING = 1
+    PROPOSAL = 2
+    FREE_FORECAST = 3
+    OBSERVATION_NOISE = 4
+
+
+def random_key(
+    seed: int | Array, purpose: Purpose | Array, cycle: int | Array, number: int | Array = 0
+) -> Array:
+    """The key of one particle `number` in one cycle. Any argument may be a traced int32."""
+    if isinstance(seed, int) and not 0 <= seed < 2**31:
+        raise InputError(f"seed is {seed}. Choose one from 0 to {2**31 - 1}.")
+    key = jax.random.key(seed)
+    for part in (purpose, cycle, number):
+        key = jax.random.fold_in(key, part)
+    return key
