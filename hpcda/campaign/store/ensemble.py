@@ -89,7 +89,7 @@ class EnsembleStore:
         values = np.asarray(particles, np.float32)
         if values.shape != (*np.shape(numbers), *shape):
             raise ValueError(f"particles of shape {values.shape} for members {numbers} of {shape}")
-        checked = map(self._member, np.ravel(numbers))
+        checked = map(self._member, np.ravel(numbers).tolist())
         by_number = dict(zip(checked, values.reshape(-1, *shape), strict=True))
         if (row := self._schema.kept_row(cycle)) is not None:
             for name in self._schema.variables:

@@ -29,7 +29,7 @@ def time_array(store: Path, name: str) -> Array:
 
 def seconds(time: np.datetime64) -> np.int64:
     """A date as `time_array` holds it."""
-    return np.datetime64(time, "s").astype(np.int64)
+    return np.datetime64(time).astype("datetime64[s]").astype(np.int64)
 
 
 def constant_array(store: Path, name: str, variable: xr.Variable) -> Array:
