@@ -87,7 +87,9 @@ class MpiWorld(World):
             yield
             self._meet()  # JAX's own shutdown would not wait long for a rank that still works
         except SystemExit as request:
-            self._leave(request.code if isinstance(request.code, int) else int(bool(request.code)))
+            if isinstance(request.code, str):
+                self._fail(RunError(request.code))
+            self._leave(request.code or 0)
         except HpcdaError as error:
             self._fail(error)
         except BaseException:

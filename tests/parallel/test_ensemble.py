@@ -1,0 +1,54 @@
+import jax
+import numpy as np
+import pytest
+
+from hpcda.errors import InputError
+from hpcda.parallel import Ensemble, ParticleMap, World
+
+
+@pytest.fixture
+def ensemble():
+    return Ensemble.build(World(), 5, (3,), lambda number: np.full(3, number))
+
+
+def test_a_particle_of_another_shape_is_not_broadcast():
+    with pytest.raises(ValueError, match="Particle 0 has the shape"):
+        Ensemble.build(World(), 2, (2, 3), lambda number: np.zeros(3))
+
+
+def test_resampling_leaves_the_old_ensemble_as_it_was(ensemble):
+    children, traffic = ensemble.resample([4, 4, 0, 1, 4])
+    assert [particle[0] for _, particle in children.items()] == [4, 4, 0, 1, 4]
+    assert [particle[0] for _, particle in ensemble.items()] == [0, 1, 2, 3, 4]
+    assert traffic == (0, 0)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="other devices have their own memory")
+def test_reading_particles_copies_nothing(ensemble):
+    _, first = next(ensemble.items())
+    assert first.ctypes.data == ensemble.array.addressable_data(0).unsafe_buffer_pointer()
+
+
+def test_skipped_particles_save_steps(ensemble):
+    program = ParticleMap(ensemble.world, lambda number, x, scale: scale * x.sum(), batch=2)
+    steps = [(numbers, sums.tolist()) for numbers, sums in program(ensemble, 2.0, skip={0, 3})]
+    assert steps == [([1, 2], [6, 12]), ([4], [24])]
+    assert not list(program(ensemble, 2.0, skip=range(5)))
+
+
+def test_replicating_twice_copies_once():
+    world = World()
+    weights = world.replicate({"w": np.ones(3)})
+    assert world.replicate(weights)["w"] is weights["w"]
+
+
+def test_a_missing_particle_is_noticed_in_the_gather():
+    assert World().gather_by_number([2, 0, 1], [5, 6, 7], 3).tolist() == [6, 7, 5]
+    with pytest.raises(ValueError, match="each of 3"):
+        World().gather_by_number([2, 0, 0], [5, 6, 7], 3)
+
+
+def test_in_one_process_errors_propagate():
+    world = World()
+    with pytest.raises(InputError), world.failing_together(), world.agreeing():
+        raise InputError("bad key")
