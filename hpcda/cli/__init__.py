@@ -1,0 +1,50 @@
+"""The `hpcda` command. Each module here is one subcommand, and a thin call of the Python API."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from hpcda.errors import HpcdaError
+
+COMMANDS = {
+    "run": "run a campaign, or go on with one",
+    "init": "print a preset as a commented config",
+    "train": "fit a small GenCast to a gridded series",
+    "simulate": "make a chaotic global atmosphere to train on",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 2 for bad input, 1 for a failure."""
+    argv = sys.argv[1:] if argv is None else argv
+    arguments = _parser(argv).parse_args(argv)
+    try:
+        return arguments.main(arguments) or 0
+    except HpcdaError as error:
+        print(f"hpcda: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        print("hpcda: interrupted.", file=sys.stderr)
+        return 130
+
+
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="hpcda",
+        description="Data assimilation with pretrained diffusion weather models.",
+        epilog="Start with: hpcda run demo",
+    )
+    parser.add_argument("--version", action="version", version=f"hpcda {version('hpcda')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if name in argv[:1]:  # the others' imports would slow every start
+            module = importlib.import_module(f"hpcda.cli.{name}")
+            command.description = module.__doc__
+            command.set_defaults(main=module.main)
+            module.add_arguments(command)
+    return parser

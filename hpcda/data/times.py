@@ -1,0 +1,15 @@
+"""Frames are 12 hours apart."""
+
+import numpy as np
+
+STEP_MINUTES = 720
+STEP = np.timedelta64(STEP_MINUTES, "m")
+
+
+def minutes(time: np.datetime64 | np.ndarray) -> np.ndarray:
+    """Times as compiled code takes them: int32 minutes since 1970."""
+    return np.asarray(time).astype("datetime64[m]").astype(np.int32)
+
+
+def show(time: np.datetime64) -> str:
+    return str(np.datetime_as_string(time, unit="m")).replace("T", " ")

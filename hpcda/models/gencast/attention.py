@@ -1,0 +1,70 @@
+"""Masked attention over tiles of the mesh, with a backward pass that keeps little."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hpcda.models.gencast.layers import product
+from hpcda.models.gencast.settings import Precision
+from hpcda.models.gencast.tiles import Tiles
+
+
+def attend(q: Array, k: Array, v: Array, tiles: Tiles, heads: int, precision: Precision) -> Array:
+    """`softmax(q kᵀ / sqrt(d)) v` per head, over the keys that the tiles allow.
+
+    `q`, `k`, `v` and the result are `(nodes, heads * d)`.
+    """
+    nodes, width = q.shape
+    count, size, _ = jnp.shape(tiles.mask)
+    q = q.reshape(count, size, heads, -1).swapaxes(1, 2) * (width // heads) ** -0.5
+    k, v = (x.reshape(nodes, heads, -1).swapaxes(0, 1) for x in (k, v))
+    return _attend(precision, q, k, v, tiles).swapaxes(1, 2).reshape(nodes, width)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _attend(precision: Precision, q: Array, k: Array, v: Array, tiles: Tiles) -> Array:
+    return _forward(precision, q, k, v, tiles)[0]
+
+
+def _forward(
+    precision: Precision, q: Array, k: Array, v: Array, tiles: Tiles
+) -> tuple[Array, tuple]:
+    def one_tile(tile: tuple) -> tuple[Array, Array]:
+        q, keys, mask = tile
+        logits = product("hqd,hkd->hqk", q, _rows(k, keys), precision)
+        weights = jax.nn.softmax(jnp.where(mask, logits, -1e30))
+        return product("hqk,hkd->hqd", weights, _rows(v, keys), precision), weights
+
+    out, weights = lax.map(one_tile, (q, tiles.keys, tiles.mask))
+    return out, (q, k, v, tiles.keys, weights, out)
+
+
+def _backward(precision: Precision, kept: tuple, d_out: Array) -> tuple:
+    # Autodiff would keep every tile's gathered keys and values. Gathering again is nearly free.
+    q, k, v, keys, weights, out = kept
+
+    def one_tile(sums: tuple[Array, Array], tile: tuple) -> tuple[tuple[Array, Array], Array]:
+        q, keys, weights, d_out, mean = tile
+        d_weights = product("hqd,hkd->hqk", d_out, _rows(v, keys), precision)
+        d_logits = weights * (d_weights - mean)
+        d_k = _add_rows(sums[0], keys, product("hqk,hqd->hkd", d_logits, q, precision))
+        d_v = _add_rows(sums[1], keys, product("hqk,hqd->hkd", weights, d_out, precision))
+        return (d_k, d_v), product("hqk,hkd->hqd", d_logits, _rows(k, keys), precision)
+
+    mean = jnp.sum(d_out * out, axis=-1, keepdims=True)
+    zeros = jnp.zeros_like(k), jnp.zeros_like(v)
+    (d_k, d_v), d_q = lax.scan(one_tile, zeros, (q, keys, weights, d_out, mean))
+    return d_q, d_k, d_v, None
+
+
+_attend.defvjp(_forward, _backward)
+
+
+def _rows(x: Array, keys: Array) -> Array:
+    return x.at[:, keys].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add_rows(x: Array, keys: Array, rows: Array) -> Array:
+    return x.at[:, keys].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)

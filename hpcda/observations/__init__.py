@@ -1,0 +1,1 @@
+"""Observation operators, and the networks that supply each cycle with observations."""

@@ -1,0 +1,19 @@
+"""Observation operators: differentiable functions from a state `(lat, lon, channel)` to `(n,)`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Nodes:
+    """The same channels at each of some grid nodes. Rows go node by node."""
+
+    nodes: Any
+    channels: Any
+
+    def __call__(self, state: Array) -> Array:
+        return state.reshape(-1, state.shape[-1])[self.nodes][:, self.channels].ravel()

@@ -1,0 +1,58 @@
+"""Typed tables of settings, and one clear message for all that is wrong in one."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from hpcda.errors import InputError, suggest
+
+T = TypeVar("T", bound=BaseModel)
+
+
+class Table(BaseModel):
+    """Settings that cannot change, and that refuse unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def validate(table: type[T], values: Mapping[str, Any], source: str, context: Any = None) -> T:
+    """The table with these values. `source` names them in the error."""
+    try:
+        return table.model_validate(values, context=context)
+    except ValidationError as error:
+        problems = [_explain(table, problem) for problem in error.errors()]
+        separator = "\n  " if len(problems) > 1 else " "
+        raise InputError(separator.join([f"In {source}:", *problems])) from None
+
+
+def _explain(table: type[BaseModel], problem: Mapping[str, Any]) -> str:
+    place = problem["loc"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
+    if problem["type"] == "extra_forbidden":
+        return f"{key} is not a known key. {suggest(key, _candidates(table, place))}"
+    if problem["type"] == "missing":
+        return f"{key} is missing. Add it."
+    if problem["type"] == "value_error":
+        return f"{key}{': ' if key else ''}{problem['ctx']['error']}."
+    if problem["type"] == "model_type":
+        return f"{key} is {problem['input']!r}, but must be a table of keys, such as [{key}]."
+    return f"{key} is {problem['input']!r}. {problem['msg'].replace('Input', 'It', 1)}."
+
+
+def _candidates(table: type[BaseModel], place: tuple[Any, ...]) -> list[str]:
+    """The keys with this name in other tables, if any; else those of the same table."""
+    keys = _keys(table)
+    parent = [part for part in place[:-1] if isinstance(part, str)]
+    elsewhere = [key for key in keys if key[-1] == place[-1]]
+    return [".".join(key) for key in elsewhere or [key for key in keys if key[:-1] == parent]]
+
+
+def _keys(annotation: Any) -> list[list[str]]:
+    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
+        return [key for argument in get_args(annotation) for key in _keys(argument)]
+    return [
+        [name, *inner]
+        for name, field in annotation.model_fields.items()
+        for inner in [[], *_keys(field.annotation)]
+    ]
