@@ -1,12 +1,13 @@
 """Particles across ranks and devices: the world, the sharded ensemble and programs over it."""
 
-from hpcda.parallel.ensemble import Ensemble, Traffic
+from hpcda.parallel.ensemble import Draft, Ensemble, Traffic
 from hpcda.parallel.join import join_world
 from hpcda.parallel.particle_map import ParticleMap
 from hpcda.parallel.planner import ExchangePlan, deal, plan_exchange
 from hpcda.parallel.world import World
 
 __all__ = [
+    "Draft",
     "Ensemble",
     "ExchangePlan",
     "ParticleMap",

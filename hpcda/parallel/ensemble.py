@@ -1,5 +1,6 @@
 """The particles of a filter, sharded over every device."""
 
+import gc
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ class Ensemble:
         """Spread `size` particles evenly. Each rank calls `load` for its own numbers, in order."""
         if size < 1:
             raise ValueError("An ensemble needs at least one particle.")
-        return _load(world, deal(size, world.device_counts)[0], tuple(shape), dtype, load)
+        return Draft(world, deal(size, world.device_counts)[0], tuple(shape), dtype).finish(load)
 
     @property
     def size(self) -> int:
@@ -72,9 +73,9 @@ class Ensemble:
         """This rank's (number, read-only particle), in order. On a CPU they are not copies."""
         return _rows(self.numbers, self.world.local_blocks(self.array))
 
-    def with_particles(self, load: Callable[[int], ArrayLike]) -> "Ensemble":
-        """New particles in the same places. Pass a dict's `pop` to free each as it is taken."""
-        return _load(self.world, self.ranks, self.shape, self.array.dtype, load)
+    def draft(self) -> "Draft":
+        """Start the next ensemble, with the same particle numbers in the same places."""
+        return Draft(self.world, self.ranks, self.shape, self.array.dtype)
 
     def resample(
         self, ancestors: ArrayLike, piece_bytes: int = PIECE_BYTES
@@ -110,20 +111,33 @@ class Ensemble:
         return Ensemble(world, world.shard(blocks), plan.ranks), traffic
 
 
-def _load(
-    world: World,
-    ranks: np.ndarray,
-    shape: tuple[int, ...],
-    dtype: DTypeLike,
-    load: Callable[[int], ArrayLike],
-) -> Ensemble:
-    blocks = _blank_blocks(world, len(ranks), shape, dtype)
-    for number, row in _rows(_own_numbers(world, ranks), blocks):
-        particle = np.asarray(load(number))
-        if particle.shape != shape:
-            raise ValueError(f"Particle {number} has the shape {particle.shape}, not {shape}.")
-        row[...] = particle
-    return Ensemble(world, world.shard(blocks), ranks)
+class Draft:
+    """An ensemble in the making: `draft[number] = particle` copies straight into its place."""
+
+    def __init__(
+        self, world: World, ranks: np.ndarray, shape: tuple[int, ...], dtype: DTypeLike
+    ) -> None:
+        self._world, self._ranks, self._shape = world, ranks, shape
+        self._blocks = _blank_blocks(world, len(ranks), shape, dtype)
+        self._unset = dict(_rows(_own_numbers(world, ranks), self._blocks))
+
+    def __setitem__(self, number: int, particle: ArrayLike) -> None:
+        if np.shape(particle) != self._shape:
+            raise ValueError(
+                f"Particle {number} has the shape {np.shape(particle)}, not {self._shape}."
+            )
+        if number not in self._unset:
+            raise ValueError(f"Particle {number} is set already, or belongs to another rank.")
+        self._unset.pop(number)[...] = particle
+
+    def finish(self, load: Callable[[int], ArrayLike] | None = None) -> Ensemble:
+        """The ensemble, with `load(number)` for this rank's particles that are not set yet."""
+        for number in list(self._unset):
+            if load is None:
+                raise ValueError(f"Particle {number} was never set.")
+            self[number] = load(number)
+        blocks, self._blocks = self._blocks, []
+        return Ensemble(self._world, self._world.shard(blocks), self._ranks)
 
 
 def _own_numbers(world: World, ranks: np.ndarray) -> list[int]:
@@ -140,6 +154,7 @@ def _blank_blocks(
     world: World, size: int, shape: tuple[int, ...], dtype: DTypeLike
 ) -> list[np.ndarray]:
     """One block of zeros per local device. Its pages take no memory until they are written."""
+    gc.collect(0)  # JAX holds on to the memory of dropped ensembles until a collection
     block_shape = (math.ceil(size / world.mesh.size), *shape)
     block_bytes = math.prod(block_shape) * np.dtype(dtype).itemsize
     blocks = []

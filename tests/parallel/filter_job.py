@@ -69,7 +69,7 @@ def check_filter(world, size, batch):
             states.update(zip(numbers, outputs["state"], strict=True))
         means = world.gather_by_number(list(states), [s.mean() for s in states.values()], size)
         np.testing.assert_allclose(means, expected.mean((1, 2, 3)), rtol=1e-5, atol=1e-6)
-        ensemble = ensemble.with_particles(states.pop)
+        ensemble = ensemble.draft().finish(states.pop)
         assert not states
         arrays.append(len(jax.live_arrays()))
         if cycle == 0:
