@@ -18,7 +18,7 @@ Operator = Callable[[Array], tuple[Array, Array]]
 """`v → (M v, lift(v))`, both linear in `v`, which is `(n,)`."""
 
 TOLERANCE = 1e-10
-"""The relative residual below which further iterations change nothing."""
+"""The relative residual at which CG and BiCGStab stop moving. GMRES stops at rounding level."""
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,12 @@ def _bicgstab(operator: Operator, rhs: Array, zero: Array, iterations: int) -> t
 
 def _gmres(operator: Operator, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
     """Keeps the products orthonormal, which makes the least-squares problem a projection."""
+    rounding = 8 * jnp.finfo(rhs.dtype).eps
 
     def iterate(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         lifted, residual, direction, products, lifts = carry
-        product, lift = operator(direction)
+        # Directions made of rounding errors would amplify them from one iteration to the next.
+        product, lift = operator(jnp.where(_norm(residual) < rounding, 0, direction))
         full_length = _norm(product)
         for _ in range(2):  # one pass of Gram-Schmidt loses orthogonality in float32
             overlaps = jnp.sum(products * product, axis=1)
@@ -98,9 +100,9 @@ def _gmres(operator: Operator, rhs: Array, zero: Array, iterations: int) -> tupl
             lift = lift - _combine(overlaps, lifts)
         # Once the Krylov space is exhausted, only rounding is left of a product.
         length = _norm(product)
-        length = jnp.where(length < 8 * jnp.finfo(rhs.dtype).eps * full_length, 0, length)
+        length = jnp.where(length < rounding * full_length, 0, length)
         product, lift = _divide(product, length), _divide(lift, length)
-        step = _unless_converged(residual, _dot(product, residual))
+        step = _dot(product, residual)
         remaining = residual - step * product
         # A residual that has hardly moved would add nothing new to the space; the product does.
         direction = jnp.where(_norm(remaining) < 0.9 * _norm(residual), remaining, product)
