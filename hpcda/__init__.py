@@ -1,1 +1,28 @@
 """Data assimilation with pretrained diffusion weather models, with no retraining."""
+
+from importlib import import_module
+from typing import Any
+
+# Imported on first use, so that `hpcda --help` does not wait for JAX.
+_HOMES = {
+    "HpcdaError": "errors",
+    "InputError": "errors",
+    "RunError": "errors",
+    "load_config": "campaign.loading",
+    "open_store": "campaign.store",
+    "preset": "campaign.loading",
+    "run": "api",
+    "simulate": "data.simulation",
+    "train": "models.gencast.trainer",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hpcda' has no attribute {name!r}")
+    return getattr(import_module(f"hpcda.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -33,6 +33,12 @@ class Grid:
     def size(self) -> int:
         return len(self.lat) * len(self.lon)
 
+    def matches(self, other: "Grid") -> bool:
+        """Whether the two are the same, but for rounding."""
+        return self.shape == other.shape and np.allclose(
+            self.lat + self.lon, other.lat + other.lon, rtol=0, atol=1e-3
+        )
+
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """Every node's latitude and longitude."""
         lat, lon = np.meshgrid(self.lat, self.lon, indexing="ij")

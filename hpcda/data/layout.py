@@ -1,6 +1,6 @@
 """How named variables stack into the plain arrays that compiled code uses."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +35,15 @@ class Layout:
     @property
     def shape(self) -> tuple[int, int, int]:
         return (*self.grid.shape, len(self.channels))
+
+    def only(self, variables: Iterable[str]) -> "Layout":
+        """The layout of those of these variables that this one has."""
+        wanted = set(variables)
+        surface, atmospheric = (
+            tuple(name for name in names if name in wanted)
+            for names in (self.surface, self.atmospheric)
+        )
+        return Layout(self.grid, surface, atmospheric, self.levels)
 
     def channels_of(self, variable: str) -> list[int]:
         """The channels that hold a variable."""

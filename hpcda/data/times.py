@@ -11,5 +11,5 @@ def minutes(time: np.datetime64 | np.ndarray) -> np.ndarray:
     return np.asarray(time).astype("datetime64[m]").astype(np.int32)
 
 
-def show(time: np.datetime64) -> str:
+def show(time: np.datetime64 | np.ndarray) -> str:
     return str(np.datetime_as_string(time, unit="m")).replace("T", " ")

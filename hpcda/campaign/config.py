@@ -1,0 +1,114 @@
+"""A campaign's settings: the tables and keys of its TOML file."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StrictInt, ValidationInfo, model_validator
+
+from hpcda.campaign.sampling import SamplerTable
+from hpcda.locations import anchor
+from hpcda.models.gencast.settings import Precision
+from hpcda.observations.synthetic import GridNetwork
+from hpcda.validation import Table
+
+FORMAT_VERSION = 1
+MAX_PARTICLES = 65536
+MAX_CYCLES = 100_000
+
+
+def _anchored(name: str, info: ValidationInfo) -> str:
+    return anchor(name, info.context or Path.cwd())
+
+
+def _in_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+
+
+Location = Annotated[str, Field(min_length=1), AfterValidator(_anchored)]
+Date = Annotated[datetime, AfterValidator(_in_utc)]
+
+
+class ModelTable(Table):
+    checkpoint: Location
+    statistics: Location | None = None
+    precision: Precision = "float32"
+    rematerialise: bool = False
+    batch: StrictInt = Field(1, ge=1, le=4096)
+
+
+class InitialTable(Table):
+    path: Location | None = None
+    time: Date | None = None
+
+
+class ReferenceTable(Table):
+    path: Location | None = None
+
+
+class ObservationsTable(Table):
+    synthetic: tuple[GridNetwork, ...] = ()
+
+
+class FilterTable(Table):
+    particles: StrictInt = Field(256, ge=1, le=MAX_PARTICLES)
+    n_eff: tuple[float, float] | None = None
+    n_eff_share: tuple[float, float] = (60 / 256, 70 / 256)
+    resampler: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The least and the greatest `N_eff`."""
+        low, high = (max(1.0, share * self.particles) for share in self.n_eff_share)
+        return self.n_eff or (low, high)
+
+    @model_validator(mode="after")
+    def _thresholds_are_possible(self) -> Self:
+        if not 0 < self.n_eff_share[0] <= self.n_eff_share[1] <= 1:
+            raise ValueError(
+                f"n_eff_share is {list(self.n_eff_share)}. Give [min, max] with 0 < min <= max <= 1"
+            )
+        if not 1 <= self.window[0] <= self.window[1] <= self.particles:
+            raise ValueError(
+                f"n_eff is {list(self.window)}, which {self.particles} particles cannot meet. "
+                f"Set filter.n_eff to [min, max] with 1 <= min <= max <= {self.particles}"
+            )
+        return self
+
+
+class FreeTable(Table):
+    members: StrictInt | None = Field(None, ge=0, le=MAX_PARTICLES)
+
+
+class OutputTable(Table):
+    members: StrictInt | None = Field(None, ge=0)
+    variables: tuple[str, ...] | None = None
+    every: StrictInt = Field(1, ge=1)
+
+
+class Config(Table):
+    """A whole config. `docs/configuration.md` describes every key."""
+
+    version: StrictInt = Field(FORMAT_VERSION, ge=1)
+    seed: StrictInt = Field(0, ge=0, lt=2**31)
+    cycles: StrictInt = Field(30, ge=1, le=MAX_CYCLES)
+    model: ModelTable
+    initial: InitialTable = InitialTable()
+    reference: ReferenceTable = ReferenceTable()
+    observations: ObservationsTable = ObservationsTable()
+    filter: FilterTable = FilterTable()
+    free: FreeTable = FreeTable()
+    sampler: SamplerTable = SamplerTable()
+    output: OutputTable = OutputTable()
+
+    @property
+    def free_members(self) -> int:
+        return self.filter.particles if self.free.members is None else self.free.members
+
+    @model_validator(mode="after")
+    def _has_what_it_needs(self) -> Self:
+        if self.initial.path is None and self.reference.path is None:
+            raise ValueError("There is no starting state. Set initial.path or reference.path")
+        if self.observations.synthetic and self.reference.path is None:
+            raise ValueError("Synthetic observations are drawn from a truth. Set reference.path")
+        return self

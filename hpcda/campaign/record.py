@@ -1,0 +1,89 @@
+"""What a campaign's folder says of how it was made, and the refusal to go on with anything else."""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from hpcda.campaign.config import Config
+from hpcda.campaign.loading import LOCATION_KEYS, load_config, to_toml
+from hpcda.campaign.store import DamageError, write_atomically
+from hpcda.errors import InputError
+
+CONFIG_FILE = "campaign.toml"
+RECORD_FILE = "record.json"
+FORMAT_VERSION = 1
+
+_PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
+# These change no result beyond rounding. Files may move, since their contents are compared.
+_MAY_CHANGE = ("version", "cycles", "model.batch", "model.rematerialise", *LOCATION_KEYS)
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """`format`, the `settings`, the `inputs`' hashes and the `versions` of each run."""
+    path = folder / RECORD_FILE
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        newer = record["format"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise DamageError.of(path, "is missing or damaged") from error
+    if newer:
+        raise InputError(f"{folder} was written by a newer hpcda. Upgrade hpcda.")
+    return record
+
+
+def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int) -> None:
+    """Record a new campaign, or check that this is the one with `done` cycles in the folder."""
+    record: dict[str, Any] = {"format": FORMAT_VERSION, "inputs": {}, "versions": []}
+    if (folder / RECORD_FILE).exists() or done:
+        record = read_record(folder)
+        _refuse_changes(folder, record, config, hashes, done)
+    elif (folder / CONFIG_FILE).exists() and load_config(folder / CONFIG_FILE) != config:
+        raise InputError(f"{folder / CONFIG_FILE} would be overwritten. Choose another --out.")
+
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    if versions not in record["versions"]:
+        record["versions"].append(versions)
+    record |= {"settings": config.model_dump(mode="json"), "inputs": record["inputs"] | hashes}
+    write_atomically(folder / RECORD_FILE, json.dumps(record, indent=2) + "\n")
+    write_atomically(folder / CONFIG_FILE, to_toml(config))
+
+
+def _refuse_changes(
+    folder: Path, record: dict[str, Any], config: Config, hashes: dict[str, str], done: int
+) -> None:
+    # Validated again, so that keys which a later release adds take their defaults.
+    before = _flatten(Config.model_validate(record["settings"]).model_dump(mode="json"))
+    now = _flatten(config.model_dump(mode="json"))
+    changes = [
+        f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(now.get(key))}"
+        for key in before | now
+        if before.get(key) != now.get(key) and not key.startswith(_MAY_CHANGE)
+    ] or [
+        f"{name} changed"
+        for name, digest in hashes.items()
+        if record["inputs"].get(name, digest) != digest
+    ]
+    if changes:
+        listed = "".join(f"\n  {change}" for change in changes[:8])
+        others = f"\n  and {len(changes) - 8} more" if len(changes) > 8 else ""
+        raise InputError(
+            f"{folder} holds a different campaign:{listed}{others}\n"
+            "Restore these to go on with it, or choose another folder with --out."
+        )
+    if config.cycles < done:
+        raise InputError(
+            f"{folder} already has {done} cycles, but cycles is {config.cycles}. "
+            "Raise it, or choose another folder with --out."
+        )
+
+
+def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in values.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            value = dict(enumerate(value))
+        name = f"{prefix}{key}"
+        flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return flat

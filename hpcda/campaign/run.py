@@ -1,0 +1,124 @@
+"""The run loop."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from hpcda.campaign.config import Config
+from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.programs import Programs
+from hpcda.campaign.record import keep_record
+from hpcda.campaign.store import EnsembleStore, Keep, lock, write_reference
+from hpcda.campaign.store.files import writing
+from hpcda.campaign.track import Plan, Track
+from hpcda.data.times import show
+from hpcda.parallel import World
+from hpcda.progress import Progress
+
+LOG_FILE = "run.log"
+
+
+def run_campaign(world: World, config: Config, folder: Path, finish: Callable[[], None]) -> None:
+    """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, still under the lock."""
+    with ExitStack() as stack:
+        with world.agreeing():
+            inputs = Inputs(config)
+            stores = _stores(inputs, folder)
+            if world.is_root:
+                hashes = inputs.examine()
+                check_lock = stack.enter_context(lock(folder))
+                _prepare(inputs, folder, stores, hashes)
+        done = world.on_root(lambda: [store.cycles for store in stores])
+        if min(done) < config.cycles:
+            if world.is_root:
+                _announce(world, inputs, folder, min(done))
+            _run_cycles(world, inputs, stores, done, check_lock if world.is_root else lambda: None)
+        world.on_root(finish)
+
+
+def _stores(inputs: Inputs, folder: Path) -> list[EnsembleStore]:
+    config = inputs.config
+    keep = Keep(config.output.members, config.output.variables, config.output.every)
+    ensembles = [
+        ("analysis", config.filter.particles, FILTER_DIAGNOSTICS),
+        ("free", config.free_members, FREE_DIAGNOSTICS),
+    ]
+    return [
+        EnsembleStore(folder, name, inputs.layout, members, keep, diagnostics)
+        for name, members, diagnostics in ensembles
+        if members
+    ]
+
+
+def _prepare(
+    inputs: Inputs, folder: Path, stores: list[EnsembleStore], hashes: dict[str, str]
+) -> None:
+    keep_record(folder, inputs.config, hashes, done=max(store.cycles for store in stores))
+    write_reference(folder, inputs.reference_frames())
+    for store in stores:
+        store.create()
+
+
+def _run_cycles(
+    world: World,
+    inputs: Inputs,
+    stores: list[EnsembleStore],
+    done: list[int],
+    check_lock: Callable[[], None],
+) -> None:
+    config, folder = inputs.config, stores[0].path.parent
+    programs = Programs(world, inputs.model(), config)
+    sizes = np.array([store.members for store in stores])
+    total, sampled = config.cycles * int(sizes.sum()), int(sizes @ done)
+    with Progress(total, "particle", sampled, visible=world.is_root) as progress:
+
+        def after_batch(saved: int) -> None:
+            check_lock()
+            progress.advance(int(world.sum(saved)))
+
+        tracks = [
+            Track(world, inputs, programs, store, store is stores[0], after_batch)
+            for store in stores
+        ]
+        for cycle in range(min(done) + 1, config.cycles + 1):
+            start = time.perf_counter()
+            records = [track.advance() for track in tracks if track.cycles < cycle]
+            if world.is_root:
+                brief = f"cycle {cycle}/{config.cycles}{''.join(map(_describe, records))}"
+                line = f"{brief}  {show(inputs.time(cycle))}  {time.perf_counter() - start:.1f} s"
+                progress.report(line, brief)
+                _log(folder, line)
+
+
+def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
+    config, devices = inputs.config, world.mesh.devices
+    lines = [
+        f"{'Going on after cycle ' + str(done) if done else 'Starting'} in {folder}: "
+        f"{config.cycles} cycles, {config.filter.particles} particles, "
+        f"{world.size} rank(s), {len(devices)} {devices[0].platform.upper()} device(s)"
+    ]
+    if inputs.checkpoint.license:
+        lines.append(f"The weights' licence: {inputs.checkpoint.license.strip()}")
+    for line in lines:
+        print(line, flush=True)
+        _log(folder, line)
+
+
+def _describe(record: Plan) -> str:
+    text = ""
+    if "alpha" in record:
+        text = f"  alpha {record['alpha']:.2g}  N_eff {record['n_eff']:.1f}"
+    if replaced := record["replaced"].sum():
+        text += f"  {replaced} non-finite replaced"
+    return text
+
+
+def _log(folder: Path, line: str) -> None:
+    path = folder / LOG_FILE
+    with writing(path), path.open("a", encoding="utf-8") as log:
+        log.write(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}  {line}\n")

@@ -1,0 +1,63 @@
+"""The `[sampler]` table, and the sampler and solver that it describes."""
+
+from typing import Literal, Self
+
+from pydantic import Field, StrictInt, model_validator
+
+from hpcda.diffusion import (
+    DDIM,
+    AdamsBashforth,
+    DPMSolver2S,
+    DPMSolverMultistep,
+    Langevin,
+    Method,
+    Sampler,
+    Solver,
+    noise_levels,
+)
+from hpcda.validation import Table
+
+
+class SamplerTable(Table):
+    """The defaults are the paper's settings."""
+
+    method: Literal["adams_bashforth", "ddim", "dpm_2s", "dpm_multistep"] = "adams_bashforth"
+    steps: StrictInt = Field(40, ge=1, le=10_000)
+    sigma_max: float = Field(88.0, gt=0)
+    sigma_min: float = Field(2e-5, gt=0)
+    rho: float = Field(6.0, gt=0)
+    order: StrictInt = Field(3, ge=1, le=6)
+    eta: float = Field(0.0, ge=0)
+    churn_rate: float = Field(2.5, ge=0)
+    churn_min: float = Field(0.75, ge=0)
+    churn_max: float | None = Field(None, gt=0)
+    churn_inflation: float = Field(1.05, ge=0)
+    corrections: StrictInt = Field(2, ge=0, le=100)
+    delta: float = Field(0.2, gt=0, lt=4)
+    solver: Literal["bicgstab", "cg", "gmres"] = "bicgstab"
+    iterations: StrictInt = Field(2, ge=1, le=1000)
+
+    def build(self) -> tuple[Sampler, Solver]:
+        levels = noise_levels(self.steps, self.sigma_max, self.sigma_min, self.rho)
+        corrector = Langevin(self.corrections, self.delta) if self.corrections else None
+        return Sampler(levels, self._method(), corrector), Solver(self.solver, self.iterations)
+
+    def _method(self) -> Method:
+        match self.method:
+            case "adams_bashforth":
+                return AdamsBashforth(self.order)
+            case "ddim":
+                return DDIM(self.eta)
+            case "dpm_multistep":
+                return DPMSolverMultistep(self.order, self.eta)
+            case "dpm_2s":
+                churn_max = self.churn_max or float("inf")
+                return DPMSolver2S(self.churn_rate, self.churn_min, churn_max, self.churn_inflation)
+
+    @model_validator(mode="after")
+    def _ranges_ascend(self) -> Self:
+        if self.sigma_min >= self.sigma_max:
+            raise ValueError(f"sigma_min is {self.sigma_min}. Make it less than sigma_max")
+        if self.churn_max is not None and self.churn_min > self.churn_max:
+            raise ValueError(f"churn_min is {self.churn_min}. Make it at most churn_max")
+        return self

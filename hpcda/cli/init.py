@@ -1,0 +1,16 @@
+"""Print a preset as a commented TOML config, to start your own from.
+
+hpcda init demo > my.toml
+"""
+
+import argparse
+
+import hpcda
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("preset", metavar="PRESET", help="demo or paper")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    print(hpcda.preset(arguments.preset), end="")

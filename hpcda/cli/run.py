@@ -1,0 +1,22 @@
+"""Run a campaign, or go on with the one in DIR from its last complete cycle.
+
+hpcda run demo
+hpcda run demo --out runs/short --set cycles=4 --set filter.particles=8
+mpiexec -n 2 hpcda run my.toml
+"""
+
+import argparse
+
+import hpcda
+from hpcda.cli.options import add_config, add_out
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_out(parser)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from hpcda.campaign.loading import parse_overrides
+
+    hpcda.run(arguments.config, arguments.out, parse_overrides(arguments.set))
