@@ -10,6 +10,16 @@ settings.load_profile("hpcda")
 SHARED = Path(os.environ.get("HPCDA_SHARED", Path(__file__).parents[2] / "shared"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keep out of the user's cache. Parallel workers share one, and so their compiled programs."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        in_worker = "PYTEST_XDIST_WORKER" in os.environ
+        patch.setenv("HPCDA_CACHE", str((base.parent if in_worker else base) / "cache"))
+        yield
+
+
 def shared_folder(name):
     if not (SHARED / name).is_dir():
         pytest.skip(f"needs the reference files in {SHARED / name} (set HPCDA_SHARED to move them)")
@@ -24,3 +34,19 @@ def conformance():
 @pytest.fixture(scope="session")
 def real_data():
     return shared_folder("data")
+
+
+@pytest.fixture(scope="session")
+def tiny_config(tmp_path_factory):
+    """The config of a campaign with 7 particles and 3 cycles, on a tiny random model."""
+    from tests.tiny import write_inputs
+
+    return write_inputs(tmp_path_factory.mktemp("inputs"))
+
+
+@pytest.fixture(scope="session")
+def tiny_campaign(tiny_config, tmp_path_factory):
+    """That campaign's folder after an uninterrupted run in one process. Do not change it."""
+    import hpcda
+
+    return hpcda.run(tiny_config, tmp_path_factory.mktemp("uninterrupted"))

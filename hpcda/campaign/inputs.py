@@ -96,7 +96,7 @@ class Inputs:
         if not np.isfinite(static).all():
             raise InputError(f"The static fields of {self._initial.source} have gaps. Fill them.")
         hashes["the static fields"] = _digest(static)
-        hashes["the starting time"] = _digest(np.float64([minutes(self.start)]))
+        hashes["the starting time"] = _digest(minutes(self.start))
         for cycle in range(-1, self.config.cycles + 1 if self._reference else 1):
             state = self.state(cycle)
             self._check_values(state, cycle)

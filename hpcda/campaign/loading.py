@@ -35,10 +35,10 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
     else:
         path = _find(str(source))
         values, folder, name = _parse(path), path.absolute().parent, str(source)
-    if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
-        raise InputError(f"{name} has version {version}, from a newer hpcda. Upgrade hpcda.")
     for key, value in (overrides or {}).items():
         _assign(values, key, _anchored(value) if key in LOCATION_KEYS else value)
+    if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
+        raise InputError(f"{name} has version {version}, from a newer hpcda. Upgrade hpcda.")
     return validate(Config, values, f"{name} with its overrides" if overrides else name, folder)
 
 

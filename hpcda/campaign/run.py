@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcda.campaign.compilation import compilation_cache
 from hpcda.campaign.config import Config
 from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
 from hpcda.campaign.inputs import Inputs
@@ -24,8 +25,9 @@ LOG_FILE = "run.log"
 
 
 def run_campaign(world: World, config: Config, folder: Path, finish: Callable[[], None]) -> None:
-    """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, still under the lock."""
+    """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, under the lock."""
     with ExitStack() as stack:
+        share_programs = stack.enter_context(compilation_cache())
         with world.agreeing():
             inputs = Inputs(config)
             stores = _stores(inputs, folder)
@@ -33,11 +35,17 @@ def run_campaign(world: World, config: Config, folder: Path, finish: Callable[[]
                 hashes = inputs.examine()
                 check_lock = stack.enter_context(lock(folder))
                 _prepare(inputs, folder, stores, hashes)
+
+        def housekeeping() -> None:
+            if world.is_root:
+                check_lock()
+                share_programs()
+
         done = world.on_root(lambda: [store.cycles for store in stores])
         if min(done) < config.cycles:
             if world.is_root:
                 _announce(world, inputs, folder, min(done))
-            _run_cycles(world, inputs, stores, done, check_lock if world.is_root else lambda: None)
+            _run_cycles(world, inputs, stores, done, housekeeping)
         world.on_root(finish)
 
 
@@ -69,7 +77,7 @@ def _run_cycles(
     inputs: Inputs,
     stores: list[EnsembleStore],
     done: list[int],
-    check_lock: Callable[[], None],
+    housekeeping: Callable[[], None],
 ) -> None:
     config, folder = inputs.config, stores[0].path.parent
     programs = Programs(world, inputs.model(), config)
@@ -78,7 +86,7 @@ def _run_cycles(
     with Progress(total, "particle", sampled, visible=world.is_root) as progress:
 
         def after_batch(saved: int) -> None:
-            check_lock()
+            housekeeping()
             progress.advance(int(world.sum(saved)))
 
         tracks = [

@@ -1,5 +1,6 @@
 """The `[sampler]` table, and the sampler and solver that it describes."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import Field, StrictInt, model_validator
@@ -36,11 +37,16 @@ class SamplerTable(Table):
     delta: float = Field(0.2, gt=0, lt=4)
     solver: Literal["bicgstab", "cg", "gmres"] = "bicgstab"
     iterations: StrictInt = Field(2, ge=1, le=1000)
+    guide_below: float | None = Field(None, gt=0)
+    correlated_noise: bool = False
 
     def build(self) -> tuple[Sampler, Solver]:
         levels = noise_levels(self.steps, self.sigma_max, self.sigma_min, self.rho)
         corrector = Langevin(self.corrections, self.delta) if self.corrections else None
-        return Sampler(levels, self._method(), corrector), Solver(self.solver, self.iterations)
+        solver = Solver(
+            self.solver, self.iterations, self.guide_below or math.inf, self.correlated_noise
+        )
+        return Sampler(levels, self._method(), corrector), solver
 
     def _method(self) -> Method:
         match self.method:
@@ -51,7 +57,7 @@ class SamplerTable(Table):
             case "dpm_multistep":
                 return DPMSolverMultistep(self.order, self.eta)
             case "dpm_2s":
-                churn_max = self.churn_max or float("inf")
+                churn_max = self.churn_max or math.inf
                 return DPMSolver2S(self.churn_rate, self.churn_min, churn_max, self.churn_inflation)
 
     @model_validator(mode="after")

@@ -9,7 +9,7 @@ from hpcda.campaign.diagnostics import Stopwatch
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs import Moment, Programs
 from hpcda.campaign.store import EnsembleStore
-from hpcda.data.times import minutes
+from hpcda.data.times import STEP, minutes
 from hpcda.errors import RunError
 from hpcda.filtering import Purpose, log_likelihood, random_key, select
 from hpcda.parallel import Ensemble, World
@@ -43,8 +43,8 @@ class Track:
         stopwatch, moment = Stopwatch(), self._moment(cycle)
         with stopwatch("write"):
             world.on_root(lambda: store.begin(cycle))
-            plan = world.on_root(lambda: store.load_plan(cycle))
-        if plan is None:
+            plan: Plan = world.on_root(lambda: store.load_plan(cycle) or {})
+        if not plan:
             plan = self._choose_ancestors(moment, stopwatch)
             with stopwatch("write"):
                 world.on_root(lambda: store.save_plan(cycle, plan))
@@ -60,7 +60,7 @@ class Track:
             mean, spread = self._mean_and_spread()
 
         record = plan | traffic | stopwatch.seconds
-        time = self.inputs.time(cycle)[()]
+        time = self.inputs.start + cycle * STEP
         world.on_root(lambda: store.commit(cycle, time, mean, spread, record))
         self.cycles = cycle
         return record
@@ -85,7 +85,7 @@ class Track:
         return Moment(seed, np.int32(purpose), np.int32(cycle), time, observations)
 
     def _choose_ancestors(self, moment: Moment, stopwatch: Stopwatch) -> Plan:
-        """Look ahead, weigh, temper and resample. With no observations, each is its own ancestor."""
+        """Look ahead, weigh, temper and resample. Unobserved, each is its own ancestor."""
         size, observations = self.ensemble.size, moment.observations
         plan = {"ancestor": np.arange(size), "replaced": np.zeros(size, bool)}
         if not self.guided:

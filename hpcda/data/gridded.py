@@ -124,7 +124,7 @@ def _standardise(fields: xr.Dataset, source: str) -> xr.Dataset:
         raise InputError(f"{source} has no dates on its time axis. Give it CF time units.")
 
     fields = fields.reset_coords(drop=True).assign_coords(lon=fields.lon.values % 360)
-    gridded = [name for name in fields.data_vars if {"lat", "lon"} <= set(fields[name].dims)]
+    gridded = [str(name) for name in fields.data_vars if {"lat", "lon"} <= set(fields[name].dims)]
     fields = fields.drop_vars(set(fields.data_vars) - set(gridded))
     for name in gridded:
         if others := set(fields[name].dims) - _DIMENSIONS:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hpcda.diffusion.sampler import Denoiser
@@ -24,10 +25,10 @@ class Observations:
     """
 
     operator: Callable[[Array], Array]
-    values: Array
-    error: Array
-    scale: Array
-    used: Array
+    values: Array | np.ndarray
+    error: Array | np.ndarray
+    scale: Array | np.ndarray
+    used: Array | np.ndarray
 
 
 def guide(
@@ -35,17 +36,21 @@ def guide(
     observations: Observations,
     to_state: Callable[[Array], Array],
     solver: Solver,
+    noise_covariance: Callable[[Array], Array] = lambda field: field,
 ) -> Denoiser:
     """The denoiser of `p(z | y)`, from that of `p(z)` and the map `to_state: z → x`.
 
     With `J = ∂D/∂z_σ`, and `A` the Jacobian of `z ↦ H(x(z))` at `D`,
 
-        (R + σ² A Jᵀ Aᵀ) v = y - H(x(D)),    D_guided = D + σ² Jᵀ Aᵀ v.
+        (R + A C Aᵀ) v = y - H(x(D)),    D_guided = D + C Aᵀ v,    C = σ² Σ Jᵀ.
+
+    `C` is the covariance of `z` given `z_σ` if `noise_covariance` multiplies by `Σ = E[ε εᵀ]`. The
+    paper takes `Σ = I`, as the default does.
 
     A call costs one forward pass of the denoiser, and one VJP per product of the solver.
     """
 
-    def in_units(rows: Array) -> Array:
+    def in_units(rows: Array | np.ndarray) -> Array:
         return jnp.where(observations.used, rows / scale, 0)
 
     def observe(z: Array) -> Array:
@@ -65,11 +70,15 @@ def guide(
         def operator(v: Array) -> tuple[Array, Array]:
             (cotangent,) = adjoint(in_units(v))
             cotangent = jnp.where(jnp.isnan(cotangent), 0, cotangent)  # an unused row's 0 / 0
-            lift = sigma**2 * pull_back(cotangent)[0]
+            lift = sigma**2 * noise_covariance(pull_back(cotangent)[0])
             return variance * v + in_units(tangent(lift)), lift
 
         innovation = in_units(observations.values - predicted)
-        return denoised + solve(solver, operator, innovation, like=denoised).lifted
+        return jax.lax.cond(
+            sigma < solver.guide_below,
+            lambda: denoised + solve(solver, operator, innovation, like=denoised).lifted,
+            lambda: denoised,
+        )
 
     return guided
 

@@ -5,6 +5,7 @@ way. The solvers combine the lifts as they would the directions `d`, so that no 
 the first residual or on the result. Each traces the operator once.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -23,10 +24,21 @@ TOLERANCE = 1e-10
 
 @dataclass(frozen=True)
 class Solver:
-    """An iteration costs two products with BiCGStab, and one with CG or GMRES. Static under jit."""
+    """An iteration costs two products with BiCGStab, and one with CG or GMRES. Static under jit.
+
+    Guidance solves only at noise levels below `guide_below`, and leaves the others unguided.
+    With `correlated_noise`, its system includes the covariance of the model's noise.
+    """
 
     method: Literal["bicgstab", "cg", "gmres"]
     iterations: int
+    guide_below: float = math.inf
+    correlated_noise: bool = False
+
+    @property
+    def products(self) -> int:
+        """How many times a solve applies its operator."""
+        return self.iterations * (2 if self.method == "bicgstab" else 1)
 
     def __post_init__(self) -> None:
         if self.method not in _METHODS:

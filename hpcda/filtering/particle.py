@@ -39,6 +39,7 @@ def propose(
     denoiser = model.denoiser(particle, time)
     to_state = partial(model.state, particle)
     if observations is not None:
-        denoiser = guide(denoiser, observations, to_state, solver)
+        covariance = model.noise_covariance if solver.correlated_noise else lambda field: field
+        denoiser = guide(denoiser, observations, to_state, solver, covariance)
     state = to_state(sample(key, sampler, denoiser, model.noise))
     return jnp.concatenate([particle[1:], state[None]])

@@ -34,5 +34,8 @@ class LinearGaussian:
     def noise(self, key: Array) -> Array:
         return jax.random.normal(key, self.covariance.shape[:1], jnp.float32)
 
+    def noise_covariance(self, field: Array) -> Array:
+        return field
+
     def state(self, particle: Array, z: Array) -> Array:
         return particle[-1] + z

@@ -20,5 +20,8 @@ class Model(Protocol):
     def noise(self, key: Array) -> Array:
         """One draw of `ε`, shaped like `z`."""
 
+    def noise_covariance(self, field: Array) -> Array:
+        """`Σ field`, where `Σ = E[ε εᵀ]`. For independent noise, that is `field` itself."""
+
     def state(self, particle: Array, z: Array) -> Array:
         """The physical state `x(z)` that follows `particle`. NaN marks where it is undefined."""

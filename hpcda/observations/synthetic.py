@@ -42,7 +42,7 @@ class GridNetwork(Table):
             if name in self.variables and level in (None, *(self.levels or layout.levels))
         ]
         nodes = np.arange(layout.grid.size).reshape(layout.grid.shape)
-        return Nodes(np.int32(nodes[:: self.stride, :: self.stride].ravel()), np.int32(channels))
+        return Nodes(nodes[:: self.stride, :: self.stride].ravel(), np.array(channels))
 
 
 class SyntheticObservations:
@@ -51,7 +51,7 @@ class SyntheticObservations:
     def __init__(self, networks: Sequence[GridNetwork], layout: Layout, scales: np.ndarray) -> None:
         operators = tuple(network.operator(layout) for network in networks)
         channels = [np.tile(part.channels, len(part.nodes)) for part in operators]
-        errors = np.float32([network.error for network in networks])
+        errors = np.array([network.error for network in networks], np.float32)
         self.operator = Joined(operators)
         self.support = np.unique(np.concatenate([part.nodes for part in operators]))
         self._error = np.repeat(errors, list(map(len, channels)))

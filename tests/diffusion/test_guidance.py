@@ -97,3 +97,24 @@ def test_unused_rows_and_undefined_places_have_no_effect():
 def test_with_no_used_row_it_is_the_plain_denoiser():
     unused = replace(OBSERVATIONS, used=jnp.zeros(4, bool))
     np.testing.assert_allclose(guided(unused, 1.0), denoiser(NOISY, 1.0), atol=1e-6)
+
+
+def test_with_correlated_noise_only_its_covariance_gives_the_exact_posterior_mean():
+    generator, sigma = np.random.default_rng(0), 0.7
+    prior, noise = (root @ root.T / 6 for root in generator.normal(size=(2, 6, 6)))
+    noisy, values, picks = generator.normal(size=6), generator.normal(size=2), np.eye(6)[[1, 4]]
+    # Condition on z_σ and y at once.
+    both = np.vstack([np.eye(6), picks])
+    errors = np.block([[sigma**2 * noise, np.zeros((6, 2))], [np.zeros((2, 6)), 0.01 * np.eye(2)]])
+    exact = prior @ both.T @ np.linalg.solve(both @ prior @ both.T + errors, [*noisy, *values])
+
+    gain = prior @ np.linalg.inv(prior + sigma**2 * noise)
+    rows = values, np.full(2, 0.1), np.ones(2), np.ones(2, bool)
+    arguments = lambda z, _: gain @ z, Observations(lambda x: picks @ x, *rows), lambda z: z
+
+    def guided(solver, *covariance):
+        return guide(*arguments, solver, *covariance)(jnp.asarray(noisy), jnp.asarray(sigma))
+
+    np.testing.assert_allclose(guided(Solver("gmres", 2), lambda x: noise @ x), exact, atol=1e-4)
+    assert np.abs(guided(Solver("gmres", 2)) - exact).max() > 0.05
+    np.testing.assert_allclose(guided(Solver("gmres", 2, guide_below=0.5)), gain @ noisy, atol=1e-5)

@@ -37,7 +37,7 @@ class GenCast:
         cls,
         checkpoint: Checkpoint,
         scaling: Scaling,
-        compute: Compute = Compute(),  # noqa: B008, RUF009 (frozen)
+        compute: Compute = Compute(),  # noqa: B008 (frozen)
         graphs: Graphs | None = None,
     ) -> Self:
         """Check the weights, and build the graphs and the noise for the scaling's grid."""
@@ -80,6 +80,9 @@ class GenCast:
 
     def noise(self, key: Array) -> Array:
         return self.harmonics.draw(key, len(self.layout.channels))
+
+    def noise_covariance(self, field: Array) -> Array:
+        return self.harmonics.covariance(field)
 
     def state(self, particle: Array, z: Array) -> Array:
         return self.scaling.to_state(particle, z)

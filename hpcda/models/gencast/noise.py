@@ -12,7 +12,7 @@ from hpcda.data.grid import Grid
 
 
 class SphericalNoise(NamedTuple):
-    """Real spherical harmonics `l < L = n_lon / 2`, with coefficients of variance `4π / (L (2l+1))`.
+    """Real spherical harmonics `l < L = n_lon / 2`, with the variances `4π / (L (2l+1))`.
 
     Every point then has variance 1. `legendre` is `(m, lat, l)` and includes that standard
     deviation; `fourier` is `(m, cosine or sine, lon)`.
@@ -40,6 +40,14 @@ class SphericalNoise(NamedTuple):
     def draw(self, key: Array, channels: int) -> Array:
         """Independent fields, `(lat, lon, channels)`."""
         count = len(self.legendre)
-        coefficients = jax.random.normal(key, (count, count, 2, channels))
+        return self._synthesise(jax.random.normal(key, (count, count, 2, channels)))
+
+    def covariance(self, field: Array) -> Array:
+        """`Σ field`. A draw is `S n`, with `n` standard normal, so `Σ = S Sᵀ`."""
+        waves = jnp.einsum("yxc,msx->ymsc", field, self.fourier, precision="highest")
+        coefficients = jnp.einsum("ymsc,myl->mlsc", waves, self.legendre, precision="highest")
+        return self._synthesise(coefficients)
+
+    def _synthesise(self, coefficients: Array) -> Array:
         waves = jnp.einsum("myl,mlsc->ymsc", self.legendre, coefficients, precision="highest")
         return jnp.einsum("ymsc,msx->yxc", waves, self.fourier, precision="highest")

@@ -83,11 +83,9 @@ class Series:
         for column, kind in enumerate(KINDS):
             table = xr.Dataset({name: np.float32(row[column]) for name, row in others.items()})
             for name in self.layout.variables:
-                values = np.float32(
-                    [rows[index][column] for index in self.layout.channels_of(name)]
-                )
+                values = np.array(rows, np.float32)[self.layout.channels_of(name), column]
                 table[name] = ("level", values) if name in self.layout.atmospheric else values[0]
-            tables[kind] = table.assign_coords(level=np.int32(self.layout.levels))
+            tables[kind] = table.assign_coords(level=np.array(self.layout.levels, np.int32))
         return Statistics(tables, "the training series")
 
     def draw(

@@ -27,7 +27,7 @@ def loss_weights(layout: Layout) -> np.ndarray:
 
 
 def denoising_loss(key: Array, model: GenCast, frames: Array, time: Array, u: Array) -> Array:
-    """The weighted squared error of `D` on three frames, at the quantile `u` of the noise levels."""
+    """The weighted squared error of `D` on three frames, at the noise levels' quantile `u`."""
     rho = TRAINING_NOISE["rho"]
     low, high = (TRAINING_NOISE[end] ** (1 / rho) for end in ("min", "max"))
     sigma = (low + u * (high - low)) ** rho

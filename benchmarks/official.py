@@ -1,0 +1,67 @@
+"""The official task, with made-up numbers, for benchmarks that have no official files."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from hpcda.data.grid import Grid
+from hpcda.data.times import STEP
+from hpcda.models.gencast import Channels, Statistics, Task
+from hpcda.models.gencast.forcings import FORCINGS
+from hpcda.models.gencast.statistics import KINDS
+
+LEVELS = (50, 100, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000)
+ATMOSPHERIC = (
+    "geopotential",
+    "specific_humidity",
+    "temperature",
+    "u_component_of_wind",
+    "v_component_of_wind",
+    "vertical_velocity",
+)
+SURFACE = (
+    "10m_u_component_of_wind",
+    "10m_v_component_of_wind",
+    "2m_temperature",
+    "mean_sea_level_pressure",
+    "sea_surface_temperature",
+)
+STATIC = ("geopotential_at_surface", "land_sea_mask")
+TASK = Task(
+    inputs=SURFACE + ATMOSPHERIC + FORCINGS + STATIC,
+    targets=(*SURFACE, "total_precipitation_12hr", *ATMOSPHERIC),
+    forcings=FORCINGS,
+    levels=LEVELS,
+)
+
+
+def unit_statistics() -> Statistics:
+    """Statistics for which every field is a standard normal."""
+    ones = xr.Dataset(
+        {
+            name: ("level", np.ones(len(LEVELS))) if name in ATMOSPHERIC else 1.0
+            for name in TASK.inputs + TASK.targets
+        },
+        {"level": list(LEVELS)},
+    )
+    tables = dict(zip(KINDS, (0 * ones, ones, 0.3 * ones, -4 * ones), strict=True))
+    return Statistics(tables, "the unit statistics")
+
+
+def channels(degrees: float) -> Channels:
+    return Channels.of(TASK, unit_statistics(), Grid.equiangular(degrees))
+
+
+def write_trajectory(path: Path, channels: Channels, frames: int) -> None:
+    """Random frames from 2019-03-29 in the official layout, with no sea temperature over land."""
+    generator = np.random.default_rng(0)
+    states = 0.3 * generator.standard_normal((1, frames, *channels.state.shape), np.float32)
+    fields = channels.state.unstack(states.cumsum(axis=1), ("batch", "time"))
+    static = channels.static.unstack(generator.random(channels.static.shape, np.float32))
+    fields["sea_surface_temperature"] = fields.sea_surface_temperature.where(
+        static.land_sea_mask < 0.7
+    )
+    offsets = (STEP * np.arange(frames)).astype("timedelta64[ns]")
+    dates = ("batch", "time"), (np.datetime64("2019-03-29") + offsets)[None]
+    fields.assign(static.data_vars).assign_coords(time=offsets, datetime=dates).to_netcdf(path)

@@ -1,0 +1,58 @@
+"""Compiled programs, kept on disk between runs."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from hpcda.campaign.store import write_atomically
+from hpcda.errors import RunError
+from hpcda.locations import cache_folder
+
+MAX_PROGRAMS = 200
+_ENTRIES = "*-cache"
+
+
+@contextmanager
+def compilation_cache() -> Iterator[Callable[[], None]]:
+    """Reuse the programs of earlier runs. Yields a function that shares those compiled since.
+
+    JAX writes its entries in place, so that a kill or another job could meet half of one. Here it
+    works in a private folder of links, and whole entries enter the shared one by a rename.
+    """
+    if jax.config.values["jax_compilation_cache_dir"]:  # the user's own choice
+        yield lambda: None
+        return
+    shared = cache_folder() / "programs"
+    with tempfile.TemporaryDirectory(prefix="hpcda-") as name:
+        private = Path(name)
+        with suppress(OSError):
+            for entry in shared.glob(_ENTRIES):
+                (private / entry.name).symlink_to(entry)
+        _point_jax_at(name)
+        try:
+            yield lambda: _share(private, shared)
+        finally:
+            _point_jax_at(None)
+
+
+def _point_jax_at(folder: str | None) -> None:
+    jax.config.update("jax_compilation_cache_dir", folder)
+    reset_cache()
+
+
+def _share(private: Path, shared: Path) -> None:
+    # A cache that is read-only or full only costs time.
+    with suppress(OSError, RunError):
+        for entry in private.glob(_ENTRIES):
+            if entry.is_symlink():
+                continue
+            shared.mkdir(parents=True, exist_ok=True)
+            write_atomically(shared / entry.name, entry.read_bytes())
+            entry.unlink()
+            by_age = sorted(shared.glob(_ENTRIES), key=lambda path: path.stat().st_mtime)
+            for oldest in by_age[:-MAX_PROGRAMS]:
+                oldest.unlink()

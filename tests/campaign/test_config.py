@@ -1,0 +1,95 @@
+import tomllib
+
+import jax
+import numpy as np
+import pytest
+
+import hpcda
+from benchmarks import official
+from hpcda.campaign.loading import parse_overrides, to_toml
+from hpcda.cli import main
+from hpcda.diffusion import AdamsBashforth, Langevin, Solver
+from hpcda.observations.synthetic import SyntheticObservations
+
+
+def test_the_paper_preset_is_the_papers_experiment():
+    config = hpcda.load_config("paper")
+    sampler, solver = config.sampler.build()
+    assert (config.cycles, config.filter.particles, config.free_members) == (30, 256, 256)
+    assert config.filter.window == (60, 70)
+    assert (sampler.method, sampler.corrector) == (AdamsBashforth(3), Langevin(2, 0.2))
+    assert solver == Solver("bicgstab", 2)
+    roots = np.linspace(88 ** (1 / 6), 2e-5 ** (1 / 6), 40)
+    np.testing.assert_allclose(sampler.levels, [*roots**6, 0])
+
+
+def test_the_papers_observations_have_its_count_and_its_noise():
+    layout = official.channels(1).state
+    network = SyntheticObservations(
+        hpcda.load_config("paper").observations.synthetic, layout, np.ones(84)
+    )
+    truth = np.broadcast_to(np.arange(84, dtype=np.float32), layout.shape)
+    values = network.draw(jax.random.key(0), truth).values.reshape(4140, 14)
+    observed = layout.channels_of("2m_temperature") + layout.channels_of("temperature")
+    np.testing.assert_allclose(values.mean(axis=0), observed, atol=0.01)
+    assert np.std(values - observed) == pytest.approx(0.1, rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["demo", "paper"])
+def test_a_printed_or_resolved_preset_loads_as_itself(name, tmp_path, capsys):
+    assert main(["init", name]) == 0
+    (tmp_path / "printed.toml").write_text(capsys.readouterr().out)
+    (tmp_path / "resolved.toml").write_text(to_toml(hpcda.load_config(name)))
+    for path in tmp_path.iterdir():
+        assert hpcda.load_config(path) == hpcda.load_config(name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_saved_on_windows(encoding, tmp_path):
+    path = tmp_path / "saved.toml"
+    path.write_text(hpcda.preset("demo"), encoding, newline="\r\n")
+    assert hpcda.load_config(path) == hpcda.load_config("demo")
+
+
+def test_paths_start_at_the_file_and_overrides_at_the_working_directory(
+    tiny_config, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    config = hpcda.load_config(tiny_config, parse_overrides(["initial.path=2019-03-29"]))
+    assert config.reference.path == str(tiny_config.parent / "trajectory.nc")
+    assert config.initial.path == str(tmp_path / "2019-03-29")
+
+
+def test_overrides_are_typed_and_reach_into_lists():
+    given = ["filter.n_eff=[2, 3]", "observations.synthetic.0.stride=8", "sampler.solver=gmres"]
+    given.append("initial.time=2000-01-02T01:00+01:00")
+    resolved = tomllib.loads(to_toml(hpcda.load_config("demo", parse_overrides(given))))
+    assert resolved["filter"]["n_eff"] == [2, 3]
+    assert resolved["observations"]["synthetic"][0]["stride"] == 8
+    assert resolved["sampler"]["solver"] == "gmres"
+    assert str(resolved["initial"]["time"]) == "2000-01-02 00:00:00"
+
+
+@pytest.mark.parametrize(
+    ("assignment", "message"),
+    [
+        ("filter.particels=3", "Did you mean 'filter.particles'"),
+        ("particles=3", "Did you mean 'filter.particles'"),
+        ("observations.synthetic.0.strid=3", "Did you mean 'observations.synthetic.stride'"),
+        ("filter.n_eff=[60, 70]", "16 particles cannot meet"),
+        ("filter.n_eff=[5, 4]", "min <= max"),
+        ("filter.particles=0", "filter.particles is 0"),
+        ("filter.particles=1000000", "65536"),
+        ("cycles=true", "cycles is True"),
+        ("sampler.sigma_min=1000", "less than sigma_max"),
+        ("sampler.rho=nan", "finite"),
+        ("sampler.solver=lu", "bicgstab"),
+        ("filter=3", "must be a table"),
+        ("seed.x=3", "Cannot set seed.x"),
+        ("version=2", "newer hpcda"),
+        ("cycles", "not KEY=VALUE"),
+    ],
+)
+def test_a_bad_setting_is_named(assignment, message):
+    with pytest.raises(hpcda.InputError, match=message):
+        hpcda.load_config("demo", parse_overrides([assignment]))

@@ -1,0 +1,56 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks import official
+from hpcda.errors import InputError
+from hpcda.locations import locate
+from hpcda.models.gencast import Architecture, Compute, read_checkpoint, write_checkpoint
+from hpcda.models.gencast.network import Blueprint
+
+DEMO = locate("builtin:demo/checkpoint.npz")
+
+
+def test_the_official_size_has_the_official_counts():
+    features, noisy = official.channels(1).features()
+    blueprint = Blueprint(Architecture(), features, noisy, Compute())
+    weights = jax.eval_shape(blueprint.initialise, jax.random.key(0))
+    assert (features - 3, len(noisy)) == (264, 84)
+    assert sum(leaf.size for leaf in jax.tree.leaves(weights)) == 57_492_612
+
+
+def test_a_written_checkpoint_has_the_official_keys(conformance, tmp_path):
+    source = conformance / "odd" / "checkpoint.npz"
+    checkpoint = read_checkpoint(source)
+    write_checkpoint(tmp_path / "copy.npz", checkpoint)
+    assert sorted(np.load(tmp_path / "copy.npz")) == sorted(np.load(source))
+    copy = read_checkpoint(tmp_path / "copy.npz")
+    assert replace(copy, weights={}, source="") == replace(checkpoint, weights={}, source="")
+    jax.tree.map(np.testing.assert_array_equal, copy.weights, checkpoint.weights)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"description": "x\nhpcda checkpoint format 2"}, "newer hpcda"),
+        ({"task_config:input_duration": "12h"}, "span 12h"),
+        ({"task_config:forcing_variables:0": "toa_incident_solar_radiation"}, "toa_incident"),
+        ({"denoiser_architecture_config:mesh_size": 12}, "limit is 7"),
+        ({"license": np.array([{}], object)}, "not a whole GenCast checkpoint"),
+    ],
+)
+def test_what_cannot_be_run_is_refused(tmp_path, changes, message):
+    np.savez(tmp_path / "changed.npz", **(dict(np.load(DEMO)) | changes))
+    with pytest.raises(InputError, match=message):
+        read_checkpoint(tmp_path / "changed.npz")
+
+
+def test_a_truncated_or_foreign_file_is_refused(tmp_path):
+    (tmp_path / "cut.npz").write_bytes(DEMO.read_bytes()[:100_000])
+    np.savez(tmp_path / "other.npz", x=np.zeros(3))
+    with pytest.raises(InputError, match=r"cut\.npz is not a whole"):
+        read_checkpoint(tmp_path / "cut.npz")
+    with pytest.raises(InputError, match="holds no GenCast network"):
+        read_checkpoint(tmp_path / "other.npz")
