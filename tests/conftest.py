@@ -4,6 +4,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# The tests' problems are tiny, so compiling costs far more than running, and these cut it by 5/6.
+QUICK_COMPILING = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
 settings.register_profile("hpcda", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("hpcda")
 

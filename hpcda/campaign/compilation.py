@@ -32,6 +32,8 @@ def compilation_cache() -> Iterator[Callable[[], None]]:
         with suppress(OSError):
             for entry in shared.glob(_ENTRIES):
                 (private / entry.name).symlink_to(entry)
+        # XLA's own caches would put the private folder's name into every program's key.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         _point_jax_at(name)
         try:
             yield lambda: _share(private, shared)

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         flag, text = f"--{name.replace('_', '-')}", field.description
         if field.annotation is bool:
             parser.add_argument(flag, action="store_true", help=text)
-        elif name == "variables":
+        elif field.default == ():
             parser.add_argument(flag, nargs="+", metavar="NAME", help=text)
         else:
             default = "" if field.default in (None, "") else f" (default: {field.default})"

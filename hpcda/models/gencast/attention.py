@@ -1,6 +1,7 @@
 """Masked attention over tiles of the mesh, with a backward pass that keeps little."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,8 +64,15 @@ _attend.defvjp(_forward, _backward)
 
 
 def _rows(x: Array, keys: Array) -> Array:
-    return x.at[:, keys].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _at(x, keys).get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _add_rows(x: Array, keys: Array, rows: Array) -> Array:
-    return x.at[:, keys].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+    sums = _at(x, keys).add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+    return sums.reshape(x.shape)
+
+
+def _at(x: Array, keys: Array) -> Any:
+    """`x.at[:, keys]`, with the heads folded into the index: XLA would transpose each tile."""
+    heads, nodes, size = x.shape
+    return x.reshape(-1, size).at[keys + nodes * jnp.arange(heads)[:, None]]

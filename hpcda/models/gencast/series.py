@@ -1,7 +1,8 @@
 """A gridded series as training examples, with its task and its statistics."""
 
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -19,6 +20,20 @@ MAX_BYTES = 16 * 2**30  # the series is held in memory
 
 _STATIC = {"geopotential_at_surface", "land_sea_mask"}
 _TARGET_ONLY = {"total_precipitation_12hr"}
+
+
+class Augmentation(NamedTuple):
+    """Changes to each example. An error is a share of a random other day's anomalies.
+
+    `model_error` enters at every step and stays, so the network learns a wider spread, shaped like
+    weather. `input_error` spoils the inputs, but for the variables in `trust`, so it learns to
+    bring the others back in line with those. `shift` turns an example about the pole.
+    """
+
+    model_error: float
+    input_error: float
+    trust: tuple[str, ...]
+    shift: bool
 
 
 @dataclass(frozen=True)
@@ -89,15 +104,31 @@ class Series:
         return Statistics(tables, "the training series")
 
     def draw(
-        self, generator: np.random.Generator, count: int, shift: bool
+        self, generator: np.random.Generator, count: int, augmentation: Augmentation
     ) -> tuple[np.ndarray, np.ndarray]:
         """Random examples `(count, 3, lat, lon, channel)`, and the times of their last frames."""
+
+        def other_weather() -> np.ndarray:
+            return self.states[generator.choice(self.triples, count)] - self._climate
+
         triples = generator.choice(self.triples, count)
         examples = self.states[triples]
-        if shift:
+        if share := augmentation.model_error:
+            # The newer input has had its share too, or the network would learn to undo it.
+            for frame in (1, 2):
+                kept = (1 - share**2) ** 0.5 * (examples[:, frame:] - self._climate)
+                examples[:, frame:] = self._climate + kept + share * other_weather()[:, frame:]
+        if share := augmentation.input_error:
+            doubted = [name not in augmentation.trust for name, _ in self.layout.channels]
+            examples[:, :2] += share * other_weather()[:, :2] * doubted
+        if augmentation.shift:
             for example in examples:
                 example[:] = np.roll(example, generator.integers(example.shape[2]), axis=2)
         return examples, minutes(self.times[triples[:, 2]])
+
+    @cached_property
+    def _climate(self) -> np.ndarray:
+        return self.states.mean(axis=0, dtype=float).astype(np.float32)
 
 
 def _layouts(frames: Frames, variables: tuple[str, ...]) -> tuple[Layout, Layout]:

@@ -13,12 +13,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcda.data.gridded import Frames
-from hpcda.errors import InputError, RunError
+from hpcda.errors import InputError, RunError, suggest
 from hpcda.models.gencast.checkpoint import MAX_MESH_SIZE, Checkpoint, write_checkpoint
 from hpcda.models.gencast.model import GenCast
 from hpcda.models.gencast.network import Blueprint
 from hpcda.models.gencast.scaling import Channels, Scaling
-from hpcda.models.gencast.series import Series
+from hpcda.models.gencast.series import Augmentation, Series
 from hpcda.models.gencast.settings import Architecture, Compute
 from hpcda.models.gencast.training import optimiser, training_step
 from hpcda.progress import Progress
@@ -45,6 +45,9 @@ class TrainingOptions(Table):
     until: datetime | None = Field(None, description="hold out the frames from this date on")
     clock: bool = Field(False, description="give the network the time of day and of year")
     shift: bool = Field(False, description="turn each example by a random longitude")
+    model_error: float = Field(0, ge=0, lt=1, description="other weather mixed into each step")
+    input_error: float = Field(0, ge=0, lt=1, description="other weather added to the inputs")
+    trust: tuple[str, ...] = Field((), description="variables that get no input error")
     seed: int = Field(0, ge=0, lt=2**31, description="of the first weights, examples and noise")
     license: str = Field("", description="the terms of use to store in the checkpoint")
 
@@ -65,6 +68,9 @@ def train(series: str | Path, out: str | Path, **options: Any) -> Path:
     examples = Series.load(Frames.open(Path(series)), chosen.variables, until)
     if chosen.shift and (chosen.clock or examples.static.size):
         raise InputError("--shift would misplace the clock and static fields. Use it without them.")
+    for name in set(chosen.trust) - set(examples.layout.variables):
+        raise InputError(f"--trust has {name!r}. {suggest(name, examples.layout.variables)}")
+    augmentation = Augmentation(chosen.model_error, chosen.input_error, chosen.trust, chosen.shift)
     identity = chosen.model_dump(mode="json") | {
         "series": hashlib.sha256(examples.states.data).hexdigest()[:16]
     }
@@ -91,9 +97,8 @@ def train(series: str | Path, out: str | Path, **options: Any) -> Path:
     losses, last_save = [], time.monotonic()
     with Progress(chosen.steps, "step", done=start) as progress:
         for step in range(start, chosen.steps):
-            batch = examples.draw(
-                np.random.default_rng([chosen.seed, step]), chosen.batch, chosen.shift
-            )
+            generator = np.random.default_rng([chosen.seed, step])
+            batch = examples.draw(generator, chosen.batch, augmentation)
             step_key = jax.random.fold_in(key, step)
             model, state, loss = training_step(updater, step_key, model, state, *batch)
             losses.append(float(loss))
