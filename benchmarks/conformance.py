@@ -168,10 +168,12 @@ def main() -> int:
     arguments = parser.parse_args()
 
     stats = arguments.stats or find_statistics(arguments.case)
+    if arguments.write:
+        arguments.write.parent.mkdir(parents=True, exist_ok=True)
     try:
         case = Case.load(arguments.case, stats, Compute(arguments.precision))
-    except HpcdaError as error:
-        parser.exit(error.exit_status, f"{error}\n")
+    except (HpcdaError, FileNotFoundError) as error:
+        parser.exit(2, f"{error}\n")
     computed = case.compute()
     if arguments.write:
         np.savez(arguments.write, **computed)

@@ -25,7 +25,7 @@ def run(
     world = join_world()
     with world.failing_together():
         loaded = world.on_root(lambda: load_config(config, overrides))
-        folder = Path(out).expanduser() if out is not None else default_folder(config)
+        folder = Path(out) if out is not None else default_folder(config)
 
         def finish() -> None:
             print(f"{format_summary(summarise(folder))}\nResults are in {folder}", flush=True)

@@ -17,7 +17,7 @@ def anchor(name: str, folder: Path) -> str:
     """A name that means the same file from any working directory."""
     if name.startswith(("builtin:", "cache:")):
         return name
-    return str((folder / Path(name).expanduser()).absolute())
+    return str((folder / os.path.expanduser(name)).absolute())  # noqa: PTH111 (Path's raises)
 
 
 def locate(name: str) -> Path:

@@ -1,13 +1,27 @@
 """Typed tables of settings, and one clear message for all that is wrong in one."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar, get_args
+from datetime import UTC, datetime
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from hpcda.errors import InputError, suggest
 
 T = TypeVar("T", bound=BaseModel)
+
+
+def _not_a_number(value: Any) -> Any:
+    if str(value).replace(".", "", 1).isdecimal():  # it would be read as seconds since 1970
+        raise ValueError(f"{value} is not a date. Write it like 2019-03-29T12:00:00")
+    return value
+
+
+def _in_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+
+
+Date = Annotated[datetime, BeforeValidator(_not_a_number), AfterValidator(_in_utc)]
 
 
 class Table(BaseModel):

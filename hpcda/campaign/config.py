@@ -1,6 +1,5 @@
 """A campaign's settings: the tables and keys of its TOML file."""
 
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -10,7 +9,7 @@ from hpcda.campaign.sampling import SamplerTable
 from hpcda.locations import anchor
 from hpcda.models.gencast.settings import Precision
 from hpcda.observations.synthetic import GridNetwork
-from hpcda.validation import Table
+from hpcda.validation import Date, Table
 
 FORMAT_VERSION = 1
 MAX_PARTICLES = 65536
@@ -21,12 +20,7 @@ def _anchored(name: str, info: ValidationInfo) -> str:
     return anchor(name, info.context or Path.cwd())
 
 
-def _in_utc(time: datetime) -> datetime:
-    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
-
-
 Location = Annotated[str, Field(min_length=1), AfterValidator(_anchored)]
-Date = Annotated[datetime, AfterValidator(_in_utc)]
 
 
 class ModelTable(Table):

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -70,13 +71,18 @@ class Inputs:
 
     def state(self, cycle: int) -> np.ndarray:
         """A starting frame, or the reference at a later cycle."""
-        return self.layout.stack(self._frames(np.array([cycle])))[0]
+        return self.layout.stack(self._source(cycle).read(self._frames(np.array([cycle]))))[0]
 
     def observations(self, cycle: int) -> Observations | None:
         if self._synthetic is None:
             return None
         key = random_key(self.config.seed, Purpose.OBSERVATION_NOISE, cycle)
-        return self._synthetic.draw(key, self.state(cycle))
+        return self._synthetic.draw(key, np.where(self._land, np.nan, self.state(cycle)))
+
+    @cached_property
+    def _land(self) -> np.ndarray:
+        """Where every state of the campaign is NaN."""
+        return np.isnan(self.state(-1) + self.state(0)) & np.isfinite(self.scaling.fill)
 
     def reference_frames(self) -> xr.Dataset:
         """What `reference.zarr` holds, lazily."""
@@ -92,10 +98,14 @@ class Inputs:
         for name, path in self._files.items():
             with path.open("rb") as file:
                 hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        static = self._initial.static(self._static)
-        if not np.isfinite(static).all():
-            raise InputError(f"The static fields of {self._initial.source} have gaps. Fill them.")
-        hashes["the static fields"] = _digest(static)
+        for name, mean in zip(
+            self._static.variables, self.scaling.static.mean((0, 1)), strict=True
+        ):
+            if abs(mean) > _FAR:
+                raise InputError(
+                    f"{name} of {self._initial.source} is far from the model's. Check its units."
+                )
+        hashes["the static fields"] = _digest(self._initial.static(self._static))
         hashes["the starting time"] = _digest(minutes(self.start))
         for cycle in range(-1, self.config.cycles + 1 if self._reference else 1):
             state = self.state(cycle)
@@ -120,7 +130,10 @@ class Inputs:
                     f"{len(times)}. Set cycles to {np.sum(times <= reference.times[-1])} or fewer, "
                     "or use a longer reference."
                 )
-            reference.require(self.layout, times=times)
+            observed = [
+                name for network in self.config.observations.synthetic for name in network.variables
+            ]
+            reference.require(self.layout.only([*self._read.variables, *observed]), times=times)
         return reference
 
     def _source(self, cycle: int) -> Frames:
@@ -140,10 +153,8 @@ class Inputs:
         for index, (name, level) in enumerate(self.layout.channels):
             field = f"{name} at {level} hPa" if level else name
             values = state[..., index][np.isfinite(state[..., index])]
-            may_have_gaps = name not in self._read.variables or np.isfinite(
-                self.scaling.fill[index]
-            )
-            if len(values) < self.layout.grid.size and not may_have_gaps:
+            needed = 1 if np.isfinite(self.scaling.fill[index]) else self.layout.grid.size
+            if name in self._read.variables and len(values) < needed:
                 raise InputError(f"The {field} {where} has missing values. Fill them.")
             mean, deviation = self.scaling.mean[index], self.scaling.stddev[index]
             if len(values) and abs(values.mean() - mean) > _FAR * deviation:

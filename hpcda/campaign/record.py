@@ -15,6 +15,7 @@ CONFIG_FILE = "campaign.toml"
 RECORD_FILE = "record.json"
 FORMAT_VERSION = 1
 
+_OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "summary.json", "report.html")
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
 # These change no result beyond rounding. Files may move, since their contents are compared.
 _MAY_CHANGE = ("version", "cycles", "model.batch", "model.rematerialise", *LOCATION_KEYS)
@@ -36,18 +37,29 @@ def read_record(folder: Path) -> dict[str, Any]:
 def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int) -> None:
     """Record a new campaign, or check that this is the one with `done` cycles in the folder."""
     record: dict[str, Any] = {"format": FORMAT_VERSION, "inputs": {}, "versions": []}
+    unchanged = _holds(folder / CONFIG_FILE, config)
     if (folder / RECORD_FILE).exists() or done:
         record = read_record(folder)
         _refuse_changes(folder, record, config, hashes, done)
-    elif (folder / CONFIG_FILE).exists() and load_config(folder / CONFIG_FILE) != config:
-        raise InputError(f"{folder / CONFIG_FILE} would be overwritten. Choose another --out.")
+    else:
+        for name in _OWN_FILES:
+            if (folder / name).exists() and not (name == CONFIG_FILE and unchanged):
+                raise InputError(f"{folder / name} would be overwritten. Choose another --out.")
 
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     if versions not in record["versions"]:
         record["versions"].append(versions)
     record |= {"settings": config.model_dump(mode="json"), "inputs": record["inputs"] | hashes}
     write_atomically(folder / RECORD_FILE, json.dumps(record, indent=2) + "\n")
-    write_atomically(folder / CONFIG_FILE, to_toml(config))
+    if not unchanged:
+        write_atomically(folder / CONFIG_FILE, to_toml(config))
+
+
+def _holds(path: Path, config: Config) -> bool:
+    try:
+        return load_config(path) == config
+    except InputError:
+        return False
 
 
 def _refuse_changes(

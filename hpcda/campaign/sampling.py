@@ -26,7 +26,7 @@ class SamplerTable(Table):
     steps: StrictInt = Field(40, ge=1, le=10_000)
     sigma_max: float = Field(88.0, gt=0)
     sigma_min: float = Field(2e-5, gt=0)
-    rho: float = Field(6.0, gt=0)
+    rho: float = Field(6.0, ge=0.1, le=1000)
     order: StrictInt = Field(3, ge=1, le=6)
     eta: float = Field(0.0, ge=0)
     churn_rate: float = Field(2.5, ge=0)
@@ -64,6 +64,11 @@ class SamplerTable(Table):
     def _ranges_ascend(self) -> Self:
         if self.sigma_min >= self.sigma_max:
             raise ValueError(f"sigma_min is {self.sigma_min}. Make it less than sigma_max")
+        if self.guide_below is not None and self.guide_below <= self.sigma_min:
+            raise ValueError(
+                f"guide_below is {self.guide_below}, so no level would be guided. "
+                "Make it more than sigma_min"
+            )
         if self.churn_max is not None and self.churn_min > self.churn_max:
             raise ValueError(f"churn_min is {self.churn_min}. Make it at most churn_max")
         return self

@@ -38,9 +38,8 @@ class Frames:
         if not path.exists():
             raise InputError(f"{path} does not exist. Give the path of a NetCDF or Zarr file.")
         try:
-            engine = "zarr" if path.is_dir() else "netcdf4"
-            fields = xr.open_dataset(path, engine=engine, decode_timedelta=True, cache=False)
-        except (OSError, ValueError, KeyError) as error:
+            fields = xr.open_dataset(path, engine=_engine(path), decode_timedelta=True, cache=False)
+        except (OSError, ValueError, KeyError, TypeError, IndexError) as error:
             raise InputError(
                 f"{path} is not a whole NetCDF file or Zarr store ({error}). Copy it again."
             ) from error
@@ -56,13 +55,17 @@ class Frames:
     def times(self) -> np.ndarray:
         return self.fields.time.values
 
-    def require(self, *layouts: Layout, times: np.ndarray) -> None:
+    def require(self, changing: Layout, *static: Layout, times: np.ndarray) -> None:
         """Refuse, with one list of all that is missing, unless these fields and times are here."""
         fields, missing = self.fields, []
-        for layout in layouts:
+        for layout in (changing, *static):
             for name in layout.variables:
                 if name not in fields:
                     missing.append(name)
+                elif others := set(fields[name].dims) - _DIMENSIONS:
+                    missing.append(f"{name} for a single {others.pop()}")
+                elif layout is changing and "time" not in fields[name].dims:
+                    missing.append(f"{name} with a time axis")
                 elif (name in layout.atmospheric) != ("level" in fields[name].dims):
                     kind = "on pressure levels" if name in layout.atmospheric else "without levels"
                     missing.append(f"{name} {kind}")
@@ -85,11 +88,22 @@ class Frames:
             fields = fields.sel(level=list(layout.levels))
         return fields.sel(time=times) if "time" in fields.dims else fields
 
+    def read(self, fields: xr.Dataset) -> xr.Dataset:
+        """Load some of these frames' fields."""
+        try:
+            return fields.compute()
+        except (OSError, RuntimeError, ValueError) as error:
+            raise InputError(f"{self.source} is damaged ({error}). Copy it again.") from error
+
     def static(self, layout: Layout) -> np.ndarray:
         """Fields that do not change, `(lat, lon, channel)`."""
         if not layout.variables:
             return np.empty(layout.shape, np.float32)
-        return layout.stack(self.fields[list(layout.variables)].isel(time=0, missing_dims="ignore"))
+        fields = self.fields[list(layout.variables)].isel(time=0, missing_dims="ignore")
+        values = layout.stack(self.read(fields))
+        if not np.isfinite(values).all():
+            raise InputError(f"The static fields of {self.source} have gaps. Fill them.")
+        return values
 
     def _check_grid(self) -> None:
         lat, lon = np.array(self.grid.lat), np.array(self.grid.lon)
@@ -109,6 +123,14 @@ class Frames:
             )
 
 
+def _engine(path: Path) -> str:
+    if path.is_dir():
+        return "zarr"
+    with path.open("rb") as file:
+        # The netCDF library reads zeros past the end of a classic file that was cut short.
+        return "scipy" if file.read(4) in (b"CDF\x01", b"CDF\x02") else "netcdf4"
+
+
 def _standardise(fields: xr.Dataset, source: str) -> xr.Dataset:
     if fields.sizes.get("batch") == 1:
         fields = fields.squeeze("batch", drop=True)
@@ -126,9 +148,8 @@ def _standardise(fields: xr.Dataset, source: str) -> xr.Dataset:
     fields = fields.reset_coords(drop=True).assign_coords(lon=fields.lon.values % 360)
     gridded = [str(name) for name in fields.data_vars if {"lat", "lon"} <= set(fields[name].dims)]
     fields = fields.drop_vars(set(fields.data_vars) - set(gridded))
-    for name in gridded:
-        if others := set(fields[name].dims) - _DIMENSIONS:
-            raise InputError(f"{name} in {source} also varies by {others.pop()}. Select one.")
+    if "level" in fields.dims and not ((fields.level > 0) & (fields.level <= 1100)).all():
+        raise InputError(f"{source} has the levels {fields.level.values}. Give them in hPa.")
     for name in _DIMENSIONS & set(fields.indexes):
         if not fields.indexes[name].is_unique:
             raise InputError(f"{source} repeats a value of {name}. Drop the duplicates.")

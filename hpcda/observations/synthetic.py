@@ -22,7 +22,7 @@ class GridNetwork(Table):
     variables: tuple[str, ...] = Field(min_length=1)
     levels: tuple[int, ...] | None = Field(None, min_length=1)
     stride: StrictInt = Field(4, ge=1)
-    error: float = Field(gt=0)
+    error: float = Field(gt=0, strict=True)
 
     def operator(self, layout: Layout) -> Nodes:
         for name in self.variables:

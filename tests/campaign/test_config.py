@@ -82,6 +82,8 @@ def test_overrides_are_typed_and_reach_into_lists():
         ("filter.particles=1000000", "65536"),
         ("cycles=true", "cycles is True"),
         ("sampler.sigma_min=1000", "less than sigma_max"),
+        ("sampler.guide_below=0.001", "no level would be guided"),
+        ("initial.time=20190329", "not a date"),
         ("sampler.rho=nan", "finite"),
         ("sampler.solver=lu", "bicgstab"),
         ("filter=3", "must be a table"),

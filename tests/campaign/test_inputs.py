@@ -52,6 +52,11 @@ def test_bad_setting(refusal, assignment, message):
     [
         (lambda x: x.assign(temperature=x.temperature + 273), "Check its units"),
         (lambda x: x.assign(temperature=x.temperature.where(x.lat < 80)), "has missing values"),
+        (lambda x: x.assign(land_sea_mask=100 * x.land_sea_mask), "land_sea_mask of"),
+        (lambda x: x.where(x.time < x.time[0]), "have gaps"),
+        (lambda x: x.assign(temperature=x.temperature.isel(time=0, drop=True)), "a time axis"),
+        (lambda x: x.assign(temperature=x.temperature.expand_dims(run=2)), "a single run"),
+        (lambda x: x.assign_coords(level=100 * x.level), "Give them in hPa"),
         (lambda x: x.isel(lon=slice(5)), "not a global grid"),
         (lambda x: x.sel(level=[500]), "lacks 850 hPa"),
         (lambda x: x.isel(time=slice(0, None, 2)), "lacks the frame of 2019-03-29 12:00"),
@@ -60,6 +65,22 @@ def test_bad_setting(refusal, assignment, message):
 def test_bad_data(refusal, trajectory, tmp_path, change, message):
     change(trajectory).to_netcdf(tmp_path / "changed.nc")
     assert message in refusal(f"reference.path={tmp_path / 'changed.nc'}")
+
+
+def test_a_file_that_was_cut_short(refusal, trajectory, tmp_path):
+    trajectory.to_netcdf(tmp_path / "classic.nc", format="NETCDF3_64BIT")
+    trajectory.to_zarr(tmp_path / "store.zarr", zarr_format=2)
+    for name, part in [("classic.nc", "."), ("store.zarr", "temperature/0.0.0.0.0")]:
+        path = tmp_path / name / part
+        path.write_bytes(path.read_bytes()[:-300])
+        assert "Copy it again" in refusal(f"reference.path={tmp_path / name}")
+
+
+def test_a_users_own_store_in_the_folder_is_left_alone(tiny_config, trajectory, tmp_path):
+    trajectory.to_zarr(tmp_path / "reference.zarr", zarr_format=2)
+    with pytest.raises(hpcda.InputError, match="would be overwritten"):
+        hpcda.run(tiny_config, tmp_path, {"reference.path": tmp_path / "reference.zarr"})
+    assert xr.open_zarr(tmp_path / "reference.zarr", decode_timedelta=True).sizes["time"] == 8
 
 
 def test_weights_that_do_not_fit_their_task(refusal, tiny_config, tmp_path):

@@ -69,19 +69,20 @@ def tiled(splits, hops, size):
 @given(st.integers(0, 2), st.integers(1, 5), st.integers(1, 50))
 def test_tiles_hold_exactly_the_pairs_within_reach(splits, hops, size):
     tiles, expected = tiled(splits, hops, size)
-    tile, node, key = np.nonzero(tiles.mask)
-    pairs = np.zeros((tiles.mask.shape[0] * size, len(expected)), int)
-    np.add.at(pairs, (tile * size + node, tiles.keys[tile, key]), 1)
+    keys = np.broadcast_to(tiles.keys[:, :, None], tiles.mask.shape)[tiles.mask]
+    nodes = np.flatnonzero(tiles.mask) // tiles.mask.shape[-1]
+    pairs = np.zeros((nodes.max() + 1, len(expected)), int)
+    np.add.at(pairs, (nodes, keys), 1)
     np.testing.assert_array_equal(pairs[: len(expected)], expected)
 
 
 def test_attention_and_its_gradient_equal_dense_attention():
-    tiles, mask = tiled(splits=2, hops=2, size=32)
+    tiles, mask = tiled(splits=2, hops=2, size=4)
     nodes, heads = len(mask), 3
     q, k, v, cotangent = jax.random.normal(jax.random.key(0), (4, nodes, 12))
 
     def ours(*arrays):
-        padded = (jnp.pad(x, ((0, -nodes % 32), (0, 0))) for x in arrays)
+        padded = (jnp.pad(x, ((0, tiles.mask[..., 0].size - nodes), (0, 0))) for x in arrays)
         return attend(*padded, tiles, heads, "float32")[:nodes]
 
     def dense(*arrays):

@@ -18,10 +18,9 @@ def attend(q: Array, k: Array, v: Array, tiles: Tiles, heads: int, precision: Pr
     `q`, `k`, `v` and the result are `(nodes, heads * d)`.
     """
     nodes, width = q.shape
-    count, size, _ = jnp.shape(tiles.mask)
-    q = q.reshape(count, size, heads, -1).swapaxes(1, 2) * (width // heads) ** -0.5
+    q = q.reshape(*jnp.shape(tiles.mask)[:3], heads, -1).swapaxes(2, 3) * (width // heads) ** -0.5
     k, v = (x.reshape(nodes, heads, -1).swapaxes(0, 1) for x in (k, v))
-    return _attend(precision, q, k, v, tiles).swapaxes(1, 2).reshape(nodes, width)
+    return _attend(precision, q, k, v, tiles).swapaxes(2, 3).reshape(nodes, width)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -32,13 +31,13 @@ def _attend(precision: Precision, q: Array, k: Array, v: Array, tiles: Tiles) ->
 def _forward(
     precision: Precision, q: Array, k: Array, v: Array, tiles: Tiles
 ) -> tuple[Array, tuple]:
-    def one_tile(tile: tuple) -> tuple[Array, Array]:
-        q, keys, mask = tile
-        logits = product("hqd,hkd->hqk", q, _rows(k, keys), precision)
-        weights = jax.nn.softmax(jnp.where(mask, logits, -1e30))
-        return product("hqk,hkd->hqd", weights, _rows(v, keys), precision), weights
+    def one_group(group: tuple) -> tuple[Array, Array]:
+        q, keys, mask = group
+        logits = product("thqd,thkd->thqk", q, _rows(k, keys), precision)
+        weights = jax.nn.softmax(jnp.where(mask[:, None], logits, -1e30))
+        return product("thqk,thkd->thqd", weights, _rows(v, keys), precision), weights
 
-    out, weights = lax.map(one_tile, (q, tiles.keys, tiles.mask))
+    out, weights = lax.map(one_group, (q, tiles.keys, tiles.mask))
     return out, (q, k, v, tiles.keys, weights, out)
 
 
@@ -46,17 +45,17 @@ def _backward(precision: Precision, kept: tuple, d_out: Array) -> tuple:
     # Autodiff would keep every tile's gathered keys and values. Gathering again is nearly free.
     q, k, v, keys, weights, out = kept
 
-    def one_tile(sums: tuple[Array, Array], tile: tuple) -> tuple[tuple[Array, Array], Array]:
-        q, keys, weights, d_out, mean = tile
-        d_weights = product("hqd,hkd->hqk", d_out, _rows(v, keys), precision)
+    def one_group(sums: tuple[Array, Array], group: tuple) -> tuple[tuple[Array, Array], Array]:
+        q, keys, weights, d_out, mean = group
+        d_weights = product("thqd,thkd->thqk", d_out, _rows(v, keys), precision)
         d_logits = weights * (d_weights - mean)
-        d_k = _add_rows(sums[0], keys, product("hqk,hqd->hkd", d_logits, q, precision))
-        d_v = _add_rows(sums[1], keys, product("hqk,hqd->hkd", weights, d_out, precision))
-        return (d_k, d_v), product("hqk,hkd->hqd", d_logits, _rows(k, keys), precision)
+        d_k = _add_rows(sums[0], keys, product("thqk,thqd->thkd", d_logits, q, precision))
+        d_v = _add_rows(sums[1], keys, product("thqk,thqd->thkd", weights, d_out, precision))
+        return (d_k, d_v), product("thqk,thkd->thqd", d_logits, _rows(k, keys), precision)
 
     mean = jnp.sum(d_out * out, axis=-1, keepdims=True)
     zeros = jnp.zeros_like(k), jnp.zeros_like(v)
-    (d_k, d_v), d_q = lax.scan(one_tile, zeros, (q, keys, weights, d_out, mean))
+    (d_k, d_v), d_q = lax.scan(one_group, zeros, (q, keys, weights, d_out, mean))
     return d_q, d_k, d_v, None
 
 
@@ -73,6 +72,6 @@ def _add_rows(x: Array, keys: Array, rows: Array) -> Array:
 
 
 def _at(x: Array, keys: Array) -> Any:
-    """`x.at[:, keys]`, with the heads folded into the index: XLA would transpose each tile."""
+    """Rows `(tile, head, key)`. With the heads folded into the index, nothing is transposed."""
     heads, nodes, size = x.shape
-    return x.reshape(-1, size).at[keys + nodes * jnp.arange(heads)[:, None]]
+    return x.reshape(-1, size).at[keys[:, None] + nodes * jnp.arange(heads)[:, None]]

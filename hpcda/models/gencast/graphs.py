@@ -60,9 +60,9 @@ def build_graphs(
     own_node = np.broadcast_to(np.arange(grid.size)[:, None], triangles.shape)
     to_grid = _edges(triangles, own_node, mesh_points, lat, lon)
 
-    size = tile_size(architecture.hops)
-    mesh_positions = np.pad(_positions(mesh_lat, mesh_lon), ((0, -len(mesh_lat) % size), (0, 0)))
-    tiles = build_tiles(mesh, architecture.hops, size)
+    tiles = build_tiles(mesh, architecture.hops, tile_size(architecture.hops))
+    padding = np.prod(np.shape(tiles.mask)[:3]) - len(mesh_lat)
+    mesh_positions = np.pad(_positions(mesh_lat, mesh_lon), ((0, padding), (0, 0)))
     return Graphs(_positions(lat, lon), mesh_positions, to_mesh, to_grid, tiles)
 
 

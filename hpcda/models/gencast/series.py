@@ -51,6 +51,7 @@ class Series:
     def load(cls, frames: Frames, variables: tuple[str, ...], until: np.datetime64 | None) -> Self:
         """Read the variables (all, if none is named) of the frames before `until`."""
         layout, static_layout = _layouts(frames, variables)
+        frames.require(layout, static_layout, times=frames.times)
         times = frames.times if until is None else frames.times[frames.times < until]
         wanted = times[:, None] + STEP * np.arange(3)
         triples = np.searchsorted(times, wanted[np.isin(wanted, times).all(axis=1)])
@@ -67,7 +68,7 @@ class Series:
 
         states = np.empty((len(times), *layout.shape), np.float32)
         for part in np.array_split(np.arange(len(times)), -(-len(times) // 64)):
-            states[part] = layout.stack(frames.select(layout, times[part]))
+            states[part] = layout.stack(frames.read(frames.select(layout, times[part])))
         for index, (name, _) in enumerate(layout.channels):
             if name != MASKED and not np.isfinite(states[..., index]).all():
                 raise InputError(

@@ -9,11 +9,14 @@ from scipy.sparse.csgraph import dijkstra
 
 from hpcda.models.gencast.mesh import Mesh
 
+_GROUP_SIZES = range(8, 25)
+
 
 class Tiles(NamedTuple):
-    """Tile `t` holds the nodes from `t * size` on; the last one ends with padding.
+    """The mesh's nodes and some padding, in order, as `(group, tile, node)`.
 
-    Its node `q` attends to node `keys[t, k]` where `mask[t, q, k]`.
+    Node `q` of a tile attends to `keys[group, tile, k]` where `mask[group, tile, q, k]`. A group
+    is computed at once: enough work to fill a GPU, in memory that does not grow with the mesh.
     """
 
     keys: ArrayLike
@@ -49,8 +52,10 @@ def build_tiles(mesh: Mesh, hops: int, size: int) -> Tiles:
     count = len(mesh.vertices)
     edges = mesh.edges()
     adjacency = sparse.csr_array((np.ones(len(edges)), edges.T), shape=(count, count))
+    tiles = -(-count // size)
+    group = min(_GROUP_SIZES, key=lambda group: -tiles % group) if tiles > 8 else tiles
     seen, masks = [], []
-    for start in range(0, count, size):
+    for start in range(0, (tiles + -tiles % group) * size, size):
         # Padding copies the last node, so that no row of the softmax is empty.
         nodes = np.minimum(np.arange(start, start + size), count - 1)
         within = dijkstra(adjacency, directed=False, indices=nodes, limit=hops) <= hops
@@ -60,7 +65,10 @@ def build_tiles(mesh: Mesh, hops: int, size: int) -> Tiles:
     width = -(-max(map(len, seen)) // 16) * 16
     keys = [np.pad(row, (0, width - len(row)), mode="edge") for row in seen]
     mask = [np.pad(rows, ((0, 0), (0, width - rows.shape[1]))) for rows in masks]
-    return Tiles(np.stack(keys).astype(np.int32), np.stack(mask))
+    return Tiles(
+        np.array(keys, np.int32).reshape(-1, group, width),
+        np.reshape(mask, (-1, group, size, width)),
+    )
 
 
 def _directions(count: int) -> np.ndarray:

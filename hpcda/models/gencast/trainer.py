@@ -4,7 +4,6 @@ import hashlib
 import json
 import time
 from dataclasses import replace
-from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,7 +21,7 @@ from hpcda.models.gencast.series import Augmentation, Series
 from hpcda.models.gencast.settings import Architecture, Compute
 from hpcda.models.gencast.training import optimiser, training_step
 from hpcda.progress import Progress
-from hpcda.validation import Table, validate
+from hpcda.validation import Date, Table, validate
 
 _STATE_FILE = "training-state.npz"
 _STATE_VERSION = 1
@@ -42,7 +41,7 @@ class TrainingOptions(Table):
     hops: int = Field(3, ge=1, le=1024, description="reach of the attention, in mesh edges")
     mesh: int = Field(3, ge=0, le=MAX_MESH_SIZE, description="splits of the icosahedron")
     variables: tuple[str, ...] = Field((), description="long names (default: all in the series)")
-    until: datetime | None = Field(None, description="hold out the frames from this date on")
+    until: Date | None = Field(None, description="hold out the frames from this date on")
     clock: bool = Field(False, description="give the network the time of day and of year")
     shift: bool = Field(False, description="turn each example by a random longitude")
     model_error: float = Field(0, ge=0, lt=1, description="other weather mixed into each step")
@@ -64,7 +63,7 @@ def train(series: str | Path, out: str | Path, **options: Any) -> Path:
     `out` gets `checkpoint.npz` and the four statistics files, in the official formats.
     """
     chosen, out = validate(TrainingOptions, options, "training options"), Path(out)
-    until = np.datetime64(chosen.until.replace(tzinfo=None)) if chosen.until else None
+    until = np.datetime64(chosen.until) if chosen.until else None
     examples = Series.load(Frames.open(Path(series)), chosen.variables, until)
     if chosen.shift and (chosen.clock or examples.static.size):
         raise InputError("--shift would misplace the clock and static fields. Use it without them.")
