@@ -62,8 +62,8 @@ class Frames:
             for name in layout.variables:
                 if name not in fields:
                     missing.append(name)
-                elif others := set(fields[name].dims) - _DIMENSIONS:
-                    missing.append(f"{name} for a single {others.pop()}")
+                elif extra := set(fields[name].dims) - _DIMENSIONS:
+                    missing.append(f"{name} for a single {extra.pop()}")
                 elif layout is changing and "time" not in fields[name].dims:
                     missing.append(f"{name} with a time axis")
                 elif (name in layout.atmospheric) != ("level" in fields[name].dims):

@@ -46,7 +46,7 @@ def test_rematerialising_trades_work_for_memory(demo):
         jax.jit(value_and_vjp).trace(computing(demo[0], rematerialise=choice), demo[1])
         for choice in (False, True)
     )
-    assert count_flop(sparing) > 1.2 * count_flop(plain)
+    assert count_flop(sparing) > 1.1 * count_flop(plain)
     assert memory_bytes(sparing.lower().compile()) < 0.8 * memory_bytes(plain.lower().compile())
 
 

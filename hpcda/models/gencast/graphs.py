@@ -61,7 +61,7 @@ def build_graphs(
     to_grid = _edges(triangles, own_node, mesh_points, lat, lon)
 
     tiles = build_tiles(mesh, architecture.hops, tile_size(architecture.hops))
-    padding = np.prod(np.shape(tiles.mask)[:3]) - len(mesh_lat)
+    padding = int(np.prod(np.shape(tiles.mask)[:3])) - len(mesh_lat)
     mesh_positions = np.pad(_positions(mesh_lat, mesh_lon), ((0, padding), (0, 0)))
     return Graphs(_positions(lat, lon), mesh_positions, to_mesh, to_grid, tiles)
 

@@ -190,16 +190,14 @@ class Network:
         With `support`, the value is the same, but only those grid nodes have a derivative: a
         backward pass then skips the decoder everywhere else. Indices past the grid are padding.
         """
-        keep = jax.checkpoint if self.compute.rematerialise else lambda function: function
         code = self._noise_code(sigma)
-        grid, mesh = keep(self._encode)(noisy, code, context, graphs.to_mesh, embeddings)
-        for block in self.blocks:
-            mesh = keep(block.__call__)(mesh, code, graphs.tiles)
+        grid, mesh = self._encode(noisy, code, context, graphs.to_mesh, embeddings)
+        mesh = self._process(mesh, code, graphs.tiles)
         sent = self.messages_out.part(self.final_norm(mesh, code), 1)
 
         nodes = grid, graphs.to_grid.senders, embeddings.to_grid
         if support is None:
-            return keep(self._decode_all)(sent, code, nodes)
+            return self._decode_all(sent, code, nodes)
         everywhere = self._decode_all(*lax.stop_gradient((sent, code, nodes)))
         chosen = (array.at[support].get(mode="clip") for array in nodes)
         return everywhere.at[support].set(self._decode(sent, code, *chosen), mode="drop")
@@ -227,6 +225,19 @@ class Network:
         )
         received /= self.architecture.aggregate_normalization or 1
         return grid, self.mesh_update.update(mesh, received, code)
+
+    def _process(self, mesh: Array, code: Array, tiles: Tiles) -> Array:
+        if not self.compute.rematerialise:
+            for block in self.blocks:
+                mesh = block(mesh, code, tiles)
+            return mesh
+
+        # In a loop, or XLA would compute every block again before it uses the first.
+        @jax.checkpoint
+        def one_block(mesh: Array, index: Array) -> tuple[Array, None]:
+            return lax.switch(index, self.blocks, mesh, code, tiles), None
+
+        return lax.scan(one_block, mesh, jnp.arange(len(self.blocks)))[0]
 
     def _decode_all(self, sent: Array, code: Array, nodes: tuple[Array, ...]) -> Array:
         return lax.map(
