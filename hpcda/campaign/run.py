@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcda.campaign.allocation import explaining_allocation
 from hpcda.campaign.compilation import compilation_cache
 from hpcda.campaign.config import Config
 from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
@@ -26,7 +27,7 @@ LOG_FILE = "run.log"
 
 def run_campaign(world: World, config: Config, folder: Path, finish: Callable[[], None]) -> None:
     """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, under the lock."""
-    with ExitStack() as stack:
+    with explaining_allocation(config.model), ExitStack() as stack:
         share_programs = stack.enter_context(compilation_cache())
         with world.agreeing():
             inputs = Inputs(config)
