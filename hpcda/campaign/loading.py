@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
         path = _find(str(source))
         values, folder, name = _parse(path), path.absolute().parent, str(source)
     for key, value in (overrides or {}).items():
-        _assign(values, key, _anchored(value) if key in LOCATION_KEYS else value)
+        _assign(values, key, _anchored(value) if key in LOCATION_KEYS else deepcopy(value))
     if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
         raise InputError(f"{name} has version {version}, from a newer hpcda. Upgrade hpcda.")
     return validate(Config, values, f"{name} with its overrides" if overrides else name, folder)

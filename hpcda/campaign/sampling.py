@@ -1,7 +1,7 @@
 """The `[sampler]` table, and the sampler and solver that it describes."""
 
 import math
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, StrictInt, model_validator
 
@@ -18,10 +18,23 @@ from hpcda.diffusion import (
 )
 from hpcda.validation import Table
 
+FAST = {
+    "method": "dpm_multistep",
+    "steps": 12,
+    "sigma_max": 20.0,
+    "sigma_min": 0.03,
+    "rho": 100.0,  # nearly even in log σ
+    "corrections": 0,
+    "solver": "gmres",
+    "guide_below": 5.0,
+    "correlated_noise": True,
+}
+
 
 class SamplerTable(Table):
-    """The defaults are the paper's settings."""
+    """The defaults are the paper's settings, or with the preset `fast`, those of `FAST`."""
 
+    preset: Literal["paper", "fast"] = "paper"
     method: Literal["adams_bashforth", "ddim", "dpm_2s", "dpm_multistep"] = "adams_bashforth"
     steps: StrictInt = Field(40, ge=1, le=10_000)
     sigma_max: float = Field(88.0, gt=0)
@@ -59,6 +72,11 @@ class SamplerTable(Table):
             case "dpm_2s":
                 churn_max = self.churn_max or math.inf
                 return DPMSolver2S(self.churn_rate, self.churn_min, churn_max, self.churn_inflation)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_preset(cls, given: Any) -> Any:
+        return FAST | given if isinstance(given, dict) and given.get("preset") == "fast" else given
 
     @model_validator(mode="after")
     def _ranges_ascend(self) -> Self:

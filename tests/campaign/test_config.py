@@ -23,6 +23,13 @@ def test_the_paper_preset_is_the_papers_experiment():
     np.testing.assert_allclose(sampler.levels, [*roots**6, 0])
 
 
+def test_a_sampler_preset_fills_only_the_keys_that_are_absent():
+    fast = hpcda.load_config("paper", {"sampler.preset": "fast", "sampler.steps": 5}).sampler
+    assert (fast.steps, fast.corrections, fast.correlated_noise) == (5, 0, True)
+    paper = hpcda.load_config("demo", {"sampler.preset": "paper"}).sampler
+    assert paper == hpcda.load_config("paper").sampler
+
+
 def test_the_papers_observations_have_its_count_and_its_noise():
     layout = official.channels(1).state
     network = SyntheticObservations(
