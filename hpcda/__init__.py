@@ -8,11 +8,15 @@ _HOMES = {
     "HpcdaError": "errors",
     "InputError": "errors",
     "RunError": "errors",
+    "Stopped": "campaign.signals",
     "load_config": "campaign.loading",
     "open_store": "campaign.store",
     "preset": "campaign.loading",
+    "report": "api",
     "run": "api",
     "simulate": "data.simulation",
+    "status": "api",
+    "submit": "api",
     "train": "models.gencast.trainer",
 }
 __all__ = list(_HOMES)

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, StrictInt, ValidationInfo, model_validator
 
 from hpcda.campaign.sampling import SamplerTable
+from hpcda.campaign.slurm_table import SlurmTable
 from hpcda.locations import anchor
 from hpcda.models.gencast.settings import Precision
 from hpcda.observations.synthetic import GridNetwork
@@ -94,6 +95,7 @@ class Config(Table):
     free: FreeTable = FreeTable()
     sampler: SamplerTable = SamplerTable()
     output: OutputTable = OutputTable()
+    slurm: SlurmTable = SlurmTable()
 
     @property
     def free_members(self) -> int:

@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 _OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "summary.json", "report.html")
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
 # These change no result beyond rounding. Files may move, since their contents are compared.
-_MAY_CHANGE = ("version", "cycles", "model.batch", "model.rematerialise", *LOCATION_KEYS)
+_MAY_CHANGE = ("version", "cycles", "model.batch", "model.rematerialise", "slurm.", *LOCATION_KEYS)
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -34,8 +34,8 @@ def read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int) -> None:
-    """Record a new campaign, or check that this is the one with `done` cycles in the folder."""
+def check_record(folder: Path, config: Config, hashes: dict[str, str], done: int) -> dict[str, Any]:
+    """The record so far, if the folder is free or holds `done` cycles of this very campaign."""
     record: dict[str, Any] = {"format": FORMAT_VERSION, "inputs": {}, "versions": []}
     unchanged = _holds(folder / CONFIG_FILE, config)
     if (folder / RECORD_FILE).exists() or done:
@@ -45,13 +45,18 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
         for name in _OWN_FILES:
             if (folder / name).exists() and not (name == CONFIG_FILE and unchanged):
                 raise InputError(f"{folder / name} would be overwritten. Choose another --out.")
+    return record
 
+
+def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int) -> None:
+    """Record a new campaign, or check that this is the one with `done` cycles in the folder."""
+    record = check_record(folder, config, hashes, done)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     if versions not in record["versions"]:
         record["versions"].append(versions)
     record |= {"settings": config.model_dump(mode="json"), "inputs": record["inputs"] | hashes}
     write_atomically(folder / RECORD_FILE, json.dumps(record, indent=2) + "\n")
-    if not unchanged:
+    if not _holds(folder / CONFIG_FILE, config):
         write_atomically(folder / CONFIG_FILE, to_toml(config))
 
 

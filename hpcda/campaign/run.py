@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -13,10 +13,13 @@ from hpcda.campaign.compilation import compilation_cache
 from hpcda.campaign.config import Config
 from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.jobs import JOB_FILE, own_job
 from hpcda.campaign.programs import Programs
 from hpcda.campaign.record import keep_record
-from hpcda.campaign.store import EnsembleStore, Keep, lock, write_reference
-from hpcda.campaign.store.files import writing
+from hpcda.campaign.requeue import Requeuer
+from hpcda.campaign.signals import Stopped, StopRequest
+from hpcda.campaign.store import EnsembleStore, Keep, lock, write_atomically, write_reference
+from hpcda.campaign.store.files import make_folder, writing
 from hpcda.campaign.track import Plan, Track
 from hpcda.data.times import show
 from hpcda.parallel import World
@@ -25,13 +28,36 @@ from hpcda.progress import Progress
 LOG_FILE = "run.log"
 
 
-def run_campaign(world: World, config: Config, folder: Path, finish: Callable[[], None]) -> None:
-    """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, under the lock."""
+def run_campaign(
+    world: World, config: Config, folder: Path, request: StopRequest, finish: Callable[[], None]
+) -> None:
+    """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, under the lock.
+
+    If any rank gets the `request`, all raise Stopped after the batch in hand, and a job requeues.
+    """
+    requeuer = Requeuer(request, config.slurm.max_requeues)
+    try:
+        with requeuer if world.is_root else nullcontext():
+            _run_locked(world, config, folder, request, finish)
+    except Stopped as stop:
+        # The lock is free by now, so the next run need not wait for it.
+        raise Stopped(f"{stop} {world.on_root(requeuer.requeue)}") from None
+
+
+def record_job(folder: Path, job_id: str) -> None:
+    """Note the Slurm job that works on the folder."""
+    make_folder((folder / JOB_FILE).parent)
+    write_atomically(folder / JOB_FILE, f"{job_id}\n")
+
+
+def _run_locked(
+    world: World, config: Config, folder: Path, request: StopRequest, finish: Callable[[], None]
+) -> None:
     with explaining_allocation(config.model), ExitStack() as stack:
         share_programs = stack.enter_context(compilation_cache())
         with world.agreeing():
             inputs = Inputs(config)
-            stores = _stores(inputs, folder)
+            stores = ensemble_stores(inputs, folder)
             if world.is_root:
                 hashes = inputs.examine()
                 check_lock = stack.enter_context(lock(folder))
@@ -41,16 +67,19 @@ def run_campaign(world: World, config: Config, folder: Path, finish: Callable[[]
             if world.is_root:
                 check_lock()
                 share_programs()
+            _stop_if_asked(world, request, folder)
 
         done = world.on_root(lambda: [store.cycles for store in stores])
         if min(done) < config.cycles:
             if world.is_root:
                 _announce(world, inputs, folder, min(done))
+            _stop_if_asked(world, request, folder)
             _run_cycles(world, inputs, stores, done, housekeeping)
         world.on_root(finish)
 
 
-def _stores(inputs: Inputs, folder: Path) -> list[EnsembleStore]:
+def ensemble_stores(inputs: Inputs, folder: Path) -> list[EnsembleStore]:
+    """The filter's store, then the free ensemble's if there is one. Nothing is written."""
     config = inputs.config
     keep = Keep(config.output.members, config.output.variables, config.output.every)
     ensembles = [
@@ -68,6 +97,8 @@ def _prepare(
     inputs: Inputs, folder: Path, stores: list[EnsembleStore], hashes: dict[str, str]
 ) -> None:
     keep_record(folder, inputs.config, hashes, done=max(store.cycles for store in stores))
+    if job_id := own_job():
+        record_job(folder, job_id)
     write_reference(folder, inputs.reference_frames())
     for store in stores:
         store.create()
@@ -102,6 +133,14 @@ def _run_cycles(
                 line = f"{brief}  {show(inputs.time(cycle))}  {time.perf_counter() - start:.1f} s"
                 progress.report(line, brief)
                 _log(folder, line)
+
+
+def _stop_if_asked(world: World, request: StopRequest, folder: Path) -> None:
+    if world.any(request.name() is not None):
+        name = next(filter(None, world.allgather(request.name())))
+        line = f"Stopped by {name}. Every finished particle is saved."
+        world.on_root(lambda: _log(folder, line))
+        raise Stopped(line)
 
 
 def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:

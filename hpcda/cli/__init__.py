@@ -10,6 +10,9 @@ from hpcda.errors import HpcdaError
 
 COMMANDS = {
     "run": "run a campaign, or go on with one",
+    "submit": "queue a campaign on Slurm",
+    "status": "show how far a campaign has come",
+    "report": "score a campaign",
     "init": "print a preset as a commented config",
     "train": "fit a small GenCast to a gridded series",
     "simulate": "make a chaotic global atmosphere to train on",
@@ -17,7 +20,7 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for bad input, 1 for a failure."""
+    """Run a command, and return its status: 2 for bad input, 1 for a failure, 75 for a stop."""
     argv = sys.argv[1:] if argv is None else argv
     arguments = _parser(argv).parse_args(argv)
     try:

@@ -8,6 +8,7 @@ mpiexec -n 2 hpcda run my.toml
 import argparse
 
 import hpcda
+from hpcda.campaign.signals import listening
 from hpcda.cli.options import add_config, add_out
 
 
@@ -17,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    from hpcda.campaign.loading import parse_overrides
+    with listening():  # importing JAX from a cluster's file system can take minutes
+        from hpcda.campaign.loading import parse_overrides
 
-    hpcda.run(arguments.config, arguments.out, parse_overrides(arguments.set))
+        hpcda.run(arguments.config, arguments.out, parse_overrides(arguments.set))

@@ -1,5 +1,6 @@
 """Join the processes of a job: MPI first, then JAX's distributed runtime."""
 
+import ctypes
 import os
 import socket
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from hpcda.parallel.launcher import find_launch
 from hpcda.parallel.world import World
 
 LOOPBACK = "127.0.0.1"
+M_PERTURB = -6  # glibc fills new memory with the complement of this setting, unless it is 0
 
 
 @cache
@@ -36,7 +38,8 @@ def join_world() -> World:
 
 def _start_mpi() -> World:
     try:
-        from hpcda.parallel.mpi_world import MpiWorld
+        with _zeroed_allocations():
+            from hpcda.parallel.mpi_world import MpiWorld
     except (ImportError, RuntimeError) as error:
         raise InputError(
             "This process is one of several tasks, but mpi4py cannot load an MPI library "
@@ -44,6 +47,21 @@ def _start_mpi() -> World:
             "install the mpich extra: pip install 'hpcda[mpich]'."
         ) from error
     return MpiWorld()
+
+
+@contextmanager
+def _zeroed_allocations() -> Iterator[None]:
+    """Keep MPICH's start within the length of line that Slurm's pmi2 plugin reads.
+
+    MPICH sends its UCX address with uninitialised padding. Zeros there are sent compressed, but
+    what Python has left on the heap is not, and then MPI_Init fails at random.
+    """
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: None)
+    mallopt(M_PERTURB, 0xFF)
+    try:
+        yield
+    finally:
+        mallopt(M_PERTURB, 0)
 
 
 def _start_distributed_jax(world: World) -> None:

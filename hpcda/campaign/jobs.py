@@ -1,0 +1,91 @@
+"""What Slurm says of a job, and which job a campaign's folder belongs to."""
+
+import os
+import re
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcda.errors import RunError
+
+SLURM_FOLDER = "slurm"
+JOB_FILE = f"{SLURM_FOLDER}/job-id"
+COMMAND_SECONDS = 20
+
+_FIELDS = "State:32,TimeLeft:32,BatchFlag:8,Requeue:8,RestartCnt:8,Reason:200"
+_ENDED = (
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
+    *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job in Slurm's queue. `seconds_left` is None if it has no time limit."""
+
+    id: str
+    state: str
+    reason: str | None
+    seconds_left: int | None
+    requeues: int
+    may_requeue: bool
+
+    @property
+    def ended(self) -> bool:
+        return self.state in _ENDED
+
+
+def find_job(job_id: str) -> Job | None:
+    """The job, or None once Slurm has forgotten it. Raises RunError if Slurm does not answer."""
+    try:
+        line = call("squeue", "--noheader", "--states=all", f"--jobs={job_id}", "-O", _FIELDS)
+    except RunError as error:
+        if "Invalid job id" in str(error):
+            return None
+        raise
+    if not line:
+        return None
+    state, left, batch, requeue, restarts, reason = line.splitlines()[0].strip().split(maxsplit=5)
+    why = None if reason == "None" else reason
+    return Job(job_id, state, why, _seconds(left), int(restarts), "0" not in (batch, requeue))
+
+
+def call(*command: str) -> str:
+    """The output of one of Slurm's commands."""
+    # A user's SQUEUE_* defaults would filter the queue.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+    try:
+        result = subprocess.run(
+            command, env=env, capture_output=True, text=True, timeout=COMMAND_SECONDS
+        )
+    except OSError as error:
+        raise RunError(f"cannot run {command[0]}: {error.strerror}") from error
+    except subprocess.TimeoutExpired as error:
+        raise RunError(f"{command[0]} gave no answer in {COMMAND_SECONDS} s") from error
+    if result.returncode:
+        raise RunError(f"{command[0]} failed: {' '.join(result.stderr.split())}")
+    return result.stdout.strip()
+
+
+def own_job() -> str | None:
+    """The job that this process is in. In an array, the plain number can mean all its jobs."""
+    if "SLURM_ARRAY_TASK_ID" in os.environ:
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    return os.environ.get("SLURM_JOB_ID")
+
+
+def recorded_job(folder: Path) -> str | None:
+    """The number of the last job that was submitted for this folder, or that ran in it."""
+    try:
+        text = (folder / JOB_FILE).read_bytes().strip()
+    except OSError:
+        return None
+    return text.decode() if re.fullmatch(rb"\d+(_\d+)?", text) else None
+
+
+def _seconds(duration: str) -> int | None:
+    """From `[[days-]hours:]minutes:seconds`. A job that is past its limit shows INVALID."""
+    if not re.fullmatch(r"[\d:-]+", duration):
+        return 0 if duration == "INVALID" else None
+    parts = reversed(re.findall(r"\d+", duration))
+    return sum(int(part) * unit for part, unit in zip(parts, (1, 60, 3600, 86400), strict=False))
