@@ -63,8 +63,9 @@ munged --force --key-file="$folder/munge.key" --socket="$folder/munge.socket" \
     --pid-file="$folder/munge.pid" --log-file="$folder/munge.log" \
     --seed-file="$folder/munge.seed" 2>"$folder/munge.err"
 slurmctld
-slurmd -N node1
-slurmd -N node2
+for node in node1 node2; do # each with its own shared memory, or MPI's segments would collide
+    unshare --mount sh -c "mount -t tmpfs tmpfs /dev/shm && slurmd -N $node"
+done
 
 until [[ $(sinfo --noheader --states=idle --responding --format=%D) == 2 ]]; do
     ((SECONDS < 60)) || fail "The nodes did not come up. See the logs in $folder."

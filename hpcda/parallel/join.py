@@ -1,11 +1,11 @@
 """Join the processes of a job: MPI first, then JAX's distributed runtime."""
 
-import ctypes
 import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib.metadata import distributions
 
 import jax
 
@@ -15,7 +15,6 @@ from hpcda.parallel.launcher import find_launch
 from hpcda.parallel.world import World
 
 LOOPBACK = "127.0.0.1"
-M_PERTURB = -6  # glibc fills new memory with the complement of this setting, unless it is 0
 
 
 @cache
@@ -37,9 +36,9 @@ def join_world() -> World:
 
 
 def _start_mpi() -> World:
+    _avoid_ucx_under_pmi2()
     try:
-        with _zeroed_allocations():
-            from hpcda.parallel.mpi_world import MpiWorld
+        from hpcda.parallel.mpi_world import MpiWorld
     except (ImportError, RuntimeError) as error:
         raise InputError(
             "This process is one of several tasks, but mpi4py cannot load an MPI library "
@@ -49,19 +48,17 @@ def _start_mpi() -> World:
     return MpiWorld()
 
 
-@contextmanager
-def _zeroed_allocations() -> Iterator[None]:
-    """Keep MPICH's start within the length of line that Slurm's pmi2 plugin reads.
+def _avoid_ucx_under_pmi2() -> None:
+    """Have PyPI's MPICH connect nodes through libfabric when srun starts it.
 
-    MPICH sends its UCX address with uninitialised padding. Zeros there are sent compressed, but
-    what Python has left on the heap is not, and then MPI_Init fails at random.
+    It sends its UCX address with 4 KiB of whatever follows it on the heap. Unless that is mostly
+    zeros, the line is too long for Slurm's pmi2 plugin, and MPI_Init fails.
     """
-    mallopt = getattr(ctypes.CDLL(None), "mallopt", lambda *_: None)
-    mallopt(M_PERTURB, 0xFF)
-    try:
-        yield
-    finally:
-        mallopt(M_PERTURB, 0)
+    by_pmi2 = "PMI_JOBID" in os.environ and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
+    if by_pmi2 and "MPI4PY_LIBMPI" not in os.environ and any(distributions(name="mpich")):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+        # That provider holds back a finished send until the sender next calls MPI.
+        os.environ.setdefault("FI_PROVIDER", "^sockets")
 
 
 def _start_distributed_jax(world: World) -> None:

@@ -13,6 +13,8 @@ SHORT = {"cycles": 4, "filter.particles": 4, "free.members": 2, "sampler.steps":
 SETTINGS = [f"--set={key}={value}" for key, value in SHORT.items()]
 AWKWARD = """Ann's "best" run; $HOME #1"""
 HPCDA = (sys.executable, "-m", "hpcda")
+# float32 holds a surface pressure to 0.008 Pa, which is already 1e-4 of how much its spread varies.
+ROUNDING = 1e-3
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +33,7 @@ def test_the_sbatch_script_is_requeued_in_mid_campaign(cluster, uninterrupted, t
     assert cluster.show(job, "NodeList") == "node[1-2]"
     log = text_of(folder / "run.log")
     assert re.search(r"2 rank.*Stopped by SIGUSR1.*Going on after cycle", log, re.DOTALL)
-    assert_same_campaign(folder, uninterrupted)
+    assert_same_campaign(folder, uninterrupted, ROUNDING)
 
 
 def test_submit_is_requeued_while_it_starts_and_then_reports(cluster, uninterrupted, tmp_path):
@@ -51,7 +53,7 @@ def test_submit_is_requeued_while_it_starts_and_then_reports(cluster, uninterrup
     assert cluster.show(report, "JobState") == "PENDING"
     assert cluster.end_of(job, log) == ("COMPLETED", 1), text_of(log)
     assert "2 rank(s)" in text_of(log)
-    assert_same_campaign(folder, uninterrupted)
+    assert_same_campaign(folder, uninterrupted, ROUNDING)
     assert cluster.end_of(report) == ("COMPLETED", 0)
     assert "after 4 cycles" in text_of(folder / "slurm" / f"{report}_0_log.out")
     assert cluster.run("squeue", "-h", "-t", "all", "-j", job, "-o", "%j").stdout == AWKWARD + "\n"

@@ -58,11 +58,11 @@ def test_srun_and_mpiexec_jobs_share_nodes_behind_a_proxy(cluster, tmp_path):
     assert "node1 node2 2" in cluster.log(job)
 
 
-def test_mpi_starts_with_rubbish_on_the_heap(cluster):
+def test_two_ranks_a_node_start_with_rubbish_on_the_heap(cluster):
     code = "from hpcda.parallel import join_world; print(join_world().size)"
-    command = [*SRUN, "--kill-on-bad-exit=1", sys.executable, "-c", code]
+    command = [*SRUN, "--ntasks-per-node=2", "--kill-on-bad-exit=1", sys.executable, "-c", code]
     result = cluster.run(*command, env={"MALLOC_PERTURB_": "77"})
-    assert result.stdout == "2\n2\n"
+    assert result.stdout.split() == ["4"] * 4
     assert "pmi2" not in result.stderr
 
 
