@@ -3,7 +3,10 @@
 # activate hpcda's environment, and submit it from the repository's root with a config and any
 # other arguments of benchmarks/scaling.py:
 #
-#   sbatch slurm/scaling.sbatch paper
+#   sbatch slurm/scaling.sbatch paper --set filter.particles=16 --set "filter.n_eff=[4, 5]"
+#
+# One GPU samples all these particles for 5 cycles, and each weak-scaling run takes as long again.
+# By the projection in docs/scaling.md, that is 10 hours a run for 256, and 40 minutes for 16.
 #
 #SBATCH --account=ACCOUNT
 #SBATCH --partition=PARTITION

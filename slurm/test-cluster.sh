@@ -50,12 +50,16 @@ TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
+PreemptType=preempt/partition_prio
+PreemptMode=CANCEL
+KillWait=3
 MailProg=/bin/true
 GresTypes=gpu
 NodeName=DEFAULT CPUs=32 RealMemory=512000 Gres=gpu:4
 NodeName=node1 NodeAddr=127.0.0.1 Port=6821
 NodeName=node2 NodeAddr=127.0.0.2 Port=6822
-PartitionName=test Nodes=ALL Default=YES
+PartitionName=test Nodes=ALL Default=YES PriorityTier=2
+PartitionName=preemptible Nodes=ALL GraceTime=100
 END
 
 mungekey --create --keyfile="$folder/munge.key"

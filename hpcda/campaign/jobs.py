@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ SLURM_FOLDER = "slurm"
 JOB_FILE = f"{SLURM_FOLDER}/job-id"
 COMMAND_SECONDS = 20
 
-_FIELDS = "State:32,TimeLeft:32,BatchFlag:8,Requeue:8,RestartCnt:8,Reason:200"
+_FIELDS = "State:32,TimeLeft:32,EndTime:32,BatchFlag:8,Requeue:8,RestartCnt:8,Reason:200"
 _ENDED = (
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
     *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
@@ -29,10 +30,16 @@ class Job:
     seconds_left: int | None
     requeues: int
     may_requeue: bool
+    interactive: bool
 
     @property
     def ended(self) -> bool:
         return self.state in _ENDED
+
+    @property
+    def claims_folder(self) -> bool:
+        """An interactive job outlives the runs in it, so only the lock can tell of those."""
+        return not (self.ended or self.interactive)
 
 
 def find_job(job_id: str) -> Job | None:
@@ -45,15 +52,23 @@ def find_job(job_id: str) -> Job | None:
         raise
     if not line:
         return None
-    state, left, batch, requeue, restarts, reason = line.splitlines()[0].strip().split(maxsplit=5)
+    fields = line.splitlines()[0].strip().split(maxsplit=6)
+    state, left, end, batch, requeue, restarts, reason = fields
+    seconds = _seconds(left)
+    if state == "RUNNING" and end.isdecimal():
+        # Preemption with a grace time moves the end, but TimeLeft still counts to the limit.
+        to_end = max(int(end) - int(time.time()), 0)
+        seconds = to_end if seconds is None else min(seconds, to_end)
     why = None if reason == "None" else reason
-    return Job(job_id, state, why, _seconds(left), int(restarts), "0" not in (batch, requeue))
+    may_requeue = "0" not in (batch, requeue)
+    return Job(job_id, state, why, seconds, int(restarts), may_requeue, batch == "0")
 
 
 def call(*command: str) -> str:
     """The output of one of Slurm's commands."""
     # A user's SQUEUE_* defaults would filter the queue.
     env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+    env["SLURM_TIME_FORMAT"] = "%s"
     try:
         result = subprocess.run(
             command, env=env, capture_output=True, text=True, timeout=COMMAND_SECONDS

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from contextlib import suppress
 from typing import Self
 
@@ -11,6 +12,7 @@ from hpcda.errors import RunError
 
 LAST_CALL_SECONDS = 30  # before the job's end
 POLL_SECONDS = 5
+ATTEMPTS = 6  # a busy controller drops calls, and nobody is there to submit the job again
 GO_ON = "Run or submit the same command to go on."
 
 
@@ -40,10 +42,15 @@ class Requeuer:
     def requeue(self) -> str:
         """Requeue the job if that is right. Returns what happens next, as a sentence."""
         with self._turn:
-            try:
-                self._outcome = self._outcome or self._ask_slurm()
-            except RunError as error:
-                return f"Job {self._job_id} could not be requeued ({error}). {GO_ON}"
+            attempts = 0
+            while self._outcome is None:
+                try:
+                    self._outcome = self._ask_slurm()
+                except RunError as error:
+                    attempts += 1
+                    if attempts == ATTEMPTS:
+                        return f"Job {self._job_id} could not be requeued ({error}). {GO_ON}"
+                    time.sleep(POLL_SECONDS)
             return self._outcome
 
     def _ask_slurm(self) -> str:

@@ -19,7 +19,7 @@ from hpcda.campaign.record import keep_record
 from hpcda.campaign.requeue import Requeuer
 from hpcda.campaign.signals import Stopped, StopRequest
 from hpcda.campaign.store import EnsembleStore, Keep, lock, write_atomically, write_reference
-from hpcda.campaign.store.files import make_folder, writing
+from hpcda.campaign.store.files import make_folder, remove_drafts, writing
 from hpcda.campaign.track import Plan, Track
 from hpcda.data.times import show
 from hpcda.parallel import World
@@ -47,6 +47,7 @@ def run_campaign(
 def record_job(folder: Path, job_id: str) -> None:
     """Note the Slurm job that works on the folder."""
     make_folder((folder / JOB_FILE).parent)
+    remove_drafts(folder / JOB_FILE)
     write_atomically(folder / JOB_FILE, f"{job_id}\n")
 
 

@@ -58,7 +58,7 @@ def read_status(folder: Path) -> Status:
 
     if done >= cycles:
         state = "finished"
-    elif job and not job.ended:
+    elif job and job.claims_folder:
         state = "running" if job.state in ("RUNNING", "COMPLETING") else "queued"
     else:
         state = "running" if _is_held(folder) else "stopped"

@@ -160,7 +160,7 @@ def _refuse_second_job(folder: Path) -> None:
         job = find_job(job_id) if job_id else None
     except RunError as error:
         raise RunError(f"Cannot tell if job {job_id} is over ({error}). Try again.") from error
-    if job and not job.ended:
+    if job and job.claims_folder:
         raise InputError(
             f"{folder} already has job {job.id}, which is {job.state}. Wait for it, end it with "
             f"`scancel {job.id}`, or choose another folder with --out."

@@ -59,6 +59,7 @@ def test_kills_of_any_rank_lose_nothing(tiny_config, tiny_campaign, tmp_path):
     assert not trial.run(1)
     assert trial.losses() == dict.fromkeys(LOSSES, 0)
     assert_same_campaign(trial.folder, tiny_campaign)
+    assert not list(trial.folder.rglob("*.draft"))
 
     (trial.folder / "free.zarr/temperature/c.1.0.0.0.0").unlink()
     assert trial.losses()["results_differing"] == 1

@@ -1,6 +1,7 @@
 """Real launches. filter_job.py holds most of the checks, which run on every rank."""
 
 import json
+import time
 from pathlib import Path
 
 from tests.launch import launch, mpiexec
@@ -67,9 +68,10 @@ def test_bad_input_on_one_rank_is_printed_once():
     assert (result.returncode, result.stderr) == (2, "bad key\n")
 
 
-def test_a_failure_ends_ranks_that_are_busy():
-    result = fail("raise RunError('the disk is full')", "time.sleep(1000)")
-    assert (result.returncode, result.stderr) == (1, "the disk is full\n")
+def test_a_failure_ends_busy_ranks_within_seconds():
+    result = fail("raise RunError(f'it failed at {time.time()}')", "time.sleep(1000)")
+    assert result.returncode == 1
+    assert time.time() - float(result.stderr.removeprefix("it failed at ")) < 10
 
 
 def test_a_bug_is_printed_once_with_its_rank_and_traceback():

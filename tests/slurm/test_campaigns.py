@@ -76,3 +76,20 @@ def test_the_one_node_script_runs_a_campaign(cluster, tiny_config, tiny_campaign
     job = cluster.sbatch(SCRIPTS / "one-node.sbatch", tiny_config, "--out", tmp_path)
     assert cluster.end_of(job) == ("COMPLETED", 0), cluster.log(job)
     assert_same_campaign(tmp_path, tiny_campaign)
+
+
+def test_an_interactive_job_does_not_hold_a_folder_after_its_run(cluster, tiny_config, tmp_path):
+    code = """
+import os, pathlib, sys, hpcda
+from hpcda.campaign.run import record_job
+
+config, folder = sys.argv[1], pathlib.Path(sys.argv[2])
+record_job(folder, os.environ["SLURM_JOB_ID"])
+jobs = hpcda.submit(config, folder, {"slurm.options": ["--hold"]})
+os.system(f"scancel {jobs.job} {jobs.report_job}")
+record_job(folder, os.environ["SLURM_JOB_ID"])
+status = hpcda.status(folder)
+print(status.state, status.job.state)
+"""
+    result = cluster.run("salloc", sys.executable, "-c", code, tiny_config, tmp_path)
+    assert result.stdout == "stopped RUNNING\n"

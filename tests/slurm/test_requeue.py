@@ -17,9 +17,9 @@ with listening() as request, requeue.Requeuer(request, {limit}) as requeuer:
 """
 
 
-def start(cluster, *options, limit=1, stuck=False):
+def start(cluster, *options, limit=1, stuck=False, launcher="exec"):
     """With `exec`, no srun stands between scancel and the program, so it lives to decide."""
-    program = shlex.join(["exec", sys.executable, "-c", JOB.format(limit=limit, stuck=stuck)])
+    program = shlex.join([launcher, sys.executable, "-c", JOB.format(limit=limit, stuck=stuck)])
     job = cluster.sbatch(*options, "--wrap", program)
     cluster.wait(job, lambda: "listening" in cluster.log(job))
     return job
@@ -52,5 +52,14 @@ def test_a_batch_that_outlasts_the_warning_does_not_lose_the_job(cluster):
     job = start(cluster, "--time=2", stuck=True)
     cluster.run("scancel", "--batch", "--signal=USR1", job)
     cluster.wait(job, lambda: cluster.show(job, "Restarts") == "1")
-    cluster.run("scancel", "--full", "--signal=KILL", job)
+    cluster.run("scancel", job)
+    assert "ends before this batch" in cluster.log(job)
+
+
+def test_a_batch_that_outlasts_a_preemptions_grace_does_not_lose_the_job(cluster):
+    node = ["--nodelist=node1", "--exclusive", "--time=60"]
+    job = start(cluster, "--partition=preemptible", *node, stuck=True, launcher="srun")
+    urgent = cluster.sbatch(*node, "--wrap", "true")
+    cluster.wait(job, lambda: cluster.show(job, "Restarts") == "1")
+    cluster.run("scancel", job, urgent)
     assert "ends before this batch" in cluster.log(job)

@@ -1,6 +1,8 @@
 """Stopping, dry runs, status and reports, none of which needs a cluster."""
 
+import itertools
 import json
+import re
 import shlex
 import shutil
 import signal
@@ -8,9 +10,12 @@ import signal
 import pytest
 
 import hpcda
-from hpcda.campaign.jobs import JOB_FILE
-from hpcda.campaign.signals import STOP_SIGNALS
+from hpcda.campaign import requeue
+from hpcda.campaign.jobs import JOB_FILE, Job
+from hpcda.campaign.run import record_job
+from hpcda.campaign.signals import STOP_SIGNALS, StopRequest
 from hpcda.campaign.store import EnsembleStore
+from hpcda.campaign.store.files import draft_of
 from hpcda.cli import main
 from tests.launch import launch
 from tests.tiny import assert_same_campaign
@@ -31,7 +36,7 @@ sys.exit(main(sys.argv[1:]))
 
 @pytest.fixture(autouse=True)
 def outside_any_job(monkeypatch):
-    for name in ("SLURM_JOB_ID", "SLURM_ARRAY_TASK_ID"):
+    for name in ("SLURM_JOB_ID", "SLURM_ARRAY_TASK_ID", "SLURM_RESTART_COUNT"):
         monkeypatch.delenv(name, raising=False)
 
 
@@ -133,3 +138,27 @@ def test_a_report_is_the_runs_own_summary(tiny_campaign, tmp_path, capsys):
 def test_a_folder_with_no_campaign_is_named(command, tmp_path, capsys):
     assert main([command, str(tmp_path)]) == 2
     assert f"no campaign in {tmp_path}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("failures", "outcome"), [(2, "back in the queue"), (99, "not be requeued.*timed out")]
+)
+def test_a_busy_controller_is_asked_again(monkeypatch, failures, outcome):
+    calls = itertools.count(1)
+
+    def scontrol(*_):
+        if next(calls) <= failures:
+            raise hpcda.RunError("Socket timed out")
+
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setattr(requeue, "POLL_SECONDS", 0)
+    monkeypatch.setattr(requeue, "find_job", lambda n: Job(n, "RUNNING", None, 99, 0, True, False))
+    monkeypatch.setattr(requeue, "call", scontrol)
+    assert re.search(outcome, requeue.Requeuer(StopRequest(), 1).requeue())
+
+
+def test_a_killed_note_of_the_job_leaves_no_draft(tmp_path):
+    record_job(tmp_path, "1")
+    draft_of(tmp_path / JOB_FILE).touch()
+    record_job(tmp_path, "2")
+    assert list((tmp_path / JOB_FILE).parent.iterdir()) == [tmp_path / JOB_FILE]

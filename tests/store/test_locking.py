@@ -7,6 +7,7 @@ import socket
 import pytest
 
 from hpcda.campaign.store import lock, locking
+from hpcda.campaign.store.files import draft_of
 from hpcda.errors import InputError, RunError
 from tests.store import workers
 
@@ -71,3 +72,18 @@ def test_a_folder_that_cannot_be_made_is_bad_input(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="Cannot write in"), lock(tmp_path / "file" / "run"):
         pass
+
+
+def test_only_the_holder_sweeps_drafts_and_only_its_own_kind(tmp_path):
+    draft = draft_of(tmp_path / "record.json")
+    others = [tmp_path / ".thesis.v2.draft", draft_of(tmp_path / "nested" / "record.json")]
+    (tmp_path / "nested").mkdir()
+    with lock(tmp_path):
+        for path in (draft, *others):
+            path.touch()
+        with pytest.raises(InputError, match="in use"), lock(tmp_path):
+            pass
+        assert draft.exists()
+    with lock(tmp_path):
+        assert not draft.exists()
+    assert all(path.exists() for path in others)

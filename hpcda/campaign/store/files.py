@@ -108,6 +108,12 @@ def remove_drafts(path: Path) -> None:
         remove(draft)
 
 
+def sweep(folder: Path) -> None:
+    """Delete the drafts directly in a folder, which may also hold a user's own files."""
+    for draft in folder.glob(f".*.{'[0-9a-f]' * 8}.draft"):
+        remove(draft)
+
+
 def remove(path: Path) -> None:
     """Delete a file or folder, if it is there."""
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where permission is lacking)

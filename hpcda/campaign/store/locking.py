@@ -30,6 +30,8 @@ BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 def lock(folder: Path | str) -> Iterator[Callable[[], None]]:
     """Hold a campaign's folder, making it if need be; refuse one that a live run holds.
 
+    The drafts that a killed holder left directly in the folder are deleted.
+
     Yields a check to call before writing. It raises if another run has taken over, as one may
     where `flock` does not span nodes and this run was frozen for a while.
     """
@@ -47,6 +49,7 @@ def lock(folder: Path | str) -> Iterator[Callable[[], None]]:
         with files.writing(path):
             _remove_if_dead(path, me)
             stack.enter_context(_beating(path, me))
+            files.sweep(folder)
 
         def check() -> None:
             if (holder := _read(path)).get("token") != me["token"]:
