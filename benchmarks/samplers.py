@@ -69,7 +69,8 @@ def score(folder: Path, inputs: Inputs) -> dict[str, np.ndarray]:
 def study(config: Config, folder: Path, options: argparse.Namespace) -> dict[str, dict[str, Any]]:
     """By sampler: its cost, and for each seed the geometric mean of its scores over channels.
 
-    RMSE and CRPS are relative to those of the paper's sampler with the same seed.
+    RMSE and CRPS are relative to those of the paper's sampler with the same seed. The worst
+    channel is the one whose RMSE or CRPS is highest so, on average over the seeds.
     """
     first = Inputs(config).start
     size = {"cycles": options.cycles, "filter.particles": options.particles, "free.members": 0}
@@ -85,15 +86,16 @@ def study(config: Config, folder: Path, options: argparse.Namespace) -> dict[str
             scores[name].append(score(campaign, inputs))
         costs[name] = sample_gflop(inputs)
 
-    def by_seed(name: str, key: str) -> list[float]:
+    def relative(name: str, key: str) -> np.ndarray:
         ours, paper = (np.array([row[key] for row in scores[which]]) for which in (name, "paper"))
-        values = ours if key == "spread_skill" else ours / paper
-        return np.exp(np.log(values).mean(axis=1)).tolist()
+        return ours if key == "spread_skill" else ours / paper
 
-    return {
-        name: {"gflop": costs[name]} | {key: by_seed(name, key) for key in SCORES}
-        for name in SAMPLERS
-    }
+    def summary(name: str) -> dict[str, Any]:
+        worst = max(relative(name, key).mean(axis=0).max() for key in ("rmse", "crps"))
+        by_seed = {key: np.exp(np.log(relative(name, key)).mean(axis=1)).tolist() for key in SCORES}
+        return {"gflop": costs[name], "worst_channel": float(worst)} | by_seed
+
+    return {name: summary(name) for name in SAMPLERS}
 
 
 def plot(results: dict[str, dict[str, dict[str, Any]]], path: Path) -> None:
@@ -134,16 +136,16 @@ def main() -> None:
         parser.exit(error.exit_status, f"{error}\n")
     plot(results, options.out / "samplers.png")
 
-    print(f"{'model':<12}{'sampler':<24}{'GFLOP':>9}" + "".join(f"{key:>21}" for key in SCORES))
+    header = f"{'model':<12}{'sampler':<24}{'GFLOP':>9}{'worst channel':>15}"
+    print(header + "".join(f"{key:>21}" for key in SCORES))
     for model, samplers in results.items():
         for name, found in samplers.items():
             cells = (
                 f"{np.mean(found[key]):.3f} ({min(found[key]):.2f}-{max(found[key]):.2f})"
                 for key in SCORES
             )
-            print(
-                f"{model:<12}{name:<24}{found['gflop']:>9.1f}" + "".join(f"{c:>21}" for c in cells)
-            )
+            start = f"{model:<12}{name:<24}{found['gflop']:>9.1f}{found['worst_channel']:>15.2f}"
+            print(start + "".join(f"{cell:>21}" for cell in cells))
     print(json.dumps(results))
 
 

@@ -1,9 +1,11 @@
 """Compiled programs, kept on disk between runs."""
 
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from uuid import uuid4
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
@@ -30,8 +32,8 @@ def compilation_cache() -> Iterator[Callable[[], None]]:
     with tempfile.TemporaryDirectory(prefix="hpcda-") as name:
         private = Path(name)
         with suppress(OSError):
-            for entry in shared.glob(_ENTRIES):
-                (private / entry.name).symlink_to(entry)
+            for program, entry in {path.name: path for path in _entries(shared)}.items():
+                (private / program).symlink_to(entry)
         # XLA's own caches would put the private folder's name into every program's key.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         _point_jax_at(name)
@@ -46,15 +48,20 @@ def _point_jax_at(folder: str | None) -> None:
     reset_cache()
 
 
+def _entries(shared: Path) -> list[Path]:
+    """Each has a folder of its own, so that JAX cannot write through the link to an evicted one."""
+    return list(shared.glob(f"*/{_ENTRIES}"))
+
+
 def _share(private: Path, shared: Path) -> None:
     # A cache that is read-only or full only costs time.
     with suppress(OSError, RunError):
         for entry in private.glob(_ENTRIES):
             if entry.is_symlink():
                 continue
-            shared.mkdir(parents=True, exist_ok=True)
-            write_atomically(shared / entry.name, entry.read_bytes())
+            (folder := shared / uuid4().hex).mkdir(parents=True)
+            write_atomically(folder / entry.name, entry.read_bytes())
             entry.unlink()
-            by_age = sorted(shared.glob(_ENTRIES), key=lambda path: path.stat().st_mtime)
+            by_age = sorted(shared.iterdir(), key=lambda path: path.stat().st_mtime)
             for oldest in by_age[:-MAX_PROGRAMS]:
-                oldest.unlink()
+                shutil.rmtree(oldest)

@@ -36,6 +36,10 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
     else:
         path = _find(str(source))
         values, folder, name = _parse(path), path.absolute().parent, str(source)
+    if isinstance(sampler := values.get("sampler"), dict):
+        old = sampler.get("preset", "paper")
+        if (overrides or {}).get("sampler.preset", old) != old:
+            sampler.clear()  # a resolved config spells out every key of its old preset
     for key, value in (overrides or {}).items():
         _assign(values, key, _anchored(value) if key in LOCATION_KEYS else deepcopy(value))
     if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:

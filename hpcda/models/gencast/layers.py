@@ -22,7 +22,7 @@ def product(subscripts: str, a: Array, b: Array, precision: Precision) -> Array:
     if precision == "bfloat16":
         a, b = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
     passes = lax.Precision.HIGHEST if precision == "float32" else lax.Precision.DEFAULT
-    return jnp.einsum(subscripts, a, b, precision=passes).astype(jnp.float32)
+    return jnp.einsum(subscripts, a, b, precision=passes, preferred_element_type=jnp.float32)
 
 
 @jax.custom_vjp
