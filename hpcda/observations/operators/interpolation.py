@@ -1,0 +1,60 @@
+"""Where positions and pressures lie among a model's nodes and levels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.data.grid import Grid
+
+# Of a cell. Files round their coordinates, and a report on a coastal node must not read the land.
+_SNAP = 1e-4
+
+
+class Corners(NamedTuple):
+    """The nodes around each position, their weights, and which are past a pole. All `(n, 4)`."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    past_pole: np.ndarray
+
+
+def corners(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
+    """Bilinear interpolation in degrees, periodic in longitude.
+
+    Beyond a grid's last latitude, a meridian goes on over the pole to that latitude, 180° away.
+    """
+    height, width = grid.shape
+    south = [-180 - grid.lat[0]] if grid.lat[0] > -90 else []
+    north = [180 - grid.lat[-1]] if grid.lat[-1] < 90 else []
+    below, above, northward = _bracket(lat, [*south, *grid.lat, *north])
+    meridians = np.array([*grid.lon, grid.lon[0] + 360]) - grid.lon[0]
+
+    found = Corners(*(np.empty((len(lat), 4), dtype) for dtype in (np.int32, np.float32, bool)))
+    for first, place, share in (0, below, 1 - northward), (2, above, northward):
+        row = np.clip(place - len(south), 0, height - 1)
+        past_pole = row != place - len(south)
+        west, east, eastward = _bracket((lon + 180 * past_pole - grid.lon[0]) % 360, meridians)
+        for corner, column, weight in (first, west, 1 - eastward), (first + 1, east, eastward):
+            found.nodes[:, corner] = row * width + column % width
+            found.weights[:, corner] = share * weight
+            found.past_pole[:, corner] = past_pole
+    return found
+
+
+def neighbouring_levels(
+    levels: Sequence[int], pressure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places in `levels` around each pressure, `(n, 2)`, and the second's weight in log p."""
+    order = np.argsort(levels)
+    upper, lower, downward = _bracket(np.log(pressure), np.log(np.sort(levels)))
+    return np.stack([order[upper], order[lower]], axis=1), downward
+
+
+def _bracket(
+    values: np.ndarray, knots: Sequence[float] | np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The knots before and after, and the latter's weight. On a knot, both are that knot."""
+    place = np.interp(values, knots, np.arange(len(knots)))
+    place = np.where(abs(place - place.round()) < _SNAP, place.round(), place)
+    return np.floor(place).astype(np.int32), np.ceil(place).astype(np.int32), place % 1

@@ -1,0 +1,84 @@
+"""Values at any position and pressure, and what instruments measure of them."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hpcda.data.grid import Grid
+
+CALM = 1e-3  # m/s
+DRIEST = 1e-6  # kg/kg, less than the stratosphere holds
+_WATER_TO_AIR = 0.622  # the ratio of their molar masses
+
+
+class Form(IntEnum):
+    """What a row makes of the two quantities that it interpolates."""
+
+    VALUE = 0
+    SPEED = 1
+    DEW_POINT = 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Points:
+    """Rows that each have their own position, pressure and variable.
+
+    Attributes:
+        nodes: `(n, 4)`, the corners around the position.
+        weights: `(n, 4)`, theirs. A row of zeros is padding, and gives 0.
+        channels: `(n, 2, 2)`: two quantities, each on the level above and the level below.
+        downward: `(n,)`, the weight of the level below.
+        form: `(n,)`, a `Form`.
+        pressure: `(n,)` in hPa, for dew points.
+        offset: `(n,)`, added last.
+    """
+
+    nodes: Any
+    weights: Any
+    channels: Any
+    downward: Any
+    form: Any
+    pressure: Any
+    offset: Any
+
+    def __call__(self, state: Array) -> Array:
+        places = self.nodes[:, :, None, None] * state.shape[-1] + self.channels[:, None]
+        weights = self.weights[:, :, None, None]
+        values = jnp.sum(weights * jnp.where(weights != 0, state.ravel()[places], 0), axis=1)
+        above, below = values[..., 0], values[..., 1]
+        first, second = (above + self.downward[:, None] * (below - above)).T
+
+        # Each formula sees only its own rows: another's NaN would come back in the gradient.
+        is_speed, is_dew_point = self.form == Form.SPEED.value, self.form == Form.DEW_POINT.value
+        speed = wind_speed(jnp.where(is_speed, first, 0), jnp.where(is_speed, second, 0))
+        dew = dew_point(
+            jnp.where(is_dew_point, first, 0), jnp.where(is_dew_point, self.pressure, 1)
+        )
+        return jnp.where(is_speed, speed, jnp.where(is_dew_point, dew, first)) + self.offset
+
+    def support(self, grid: Grid) -> np.ndarray:
+        read = np.zeros(grid.size, bool)
+        read[np.asarray(self.nodes)[np.asarray(self.weights) != 0]] = True
+        return np.flatnonzero(read)
+
+
+def wind_speed(u: Array, v: Array) -> Array:
+    """`sqrt(u² + v² + CALM²)`, which has a gradient in a calm too."""
+    return jnp.sqrt(u**2 + v**2 + CALM**2)
+
+
+def dew_point(humidity: Array, pressure: Array) -> Array:
+    """In K over water, from specific humidity and hPa, by the Magnus formula.
+
+    It solves `q p / (0.622 + 0.378 q) = 6.112 exp(17.67 t / (t + 243.5))` for `t` in °C.
+    """
+    humidity = jnp.clip(humidity, DRIEST, 1)  # a model's draw can be negative
+    vapour = humidity * pressure / (_WATER_TO_AIR + (1 - _WATER_TO_AIR) * humidity)
+    exponent = jnp.log(vapour / 6.112)
+    return 273.15 + 243.5 * exponent / (17.67 - exponent)
