@@ -12,6 +12,8 @@ _HOMES = {
     "load_config": "campaign.loading",
     "open_store": "campaign.store",
     "preset": "campaign.loading",
+    "read_feedback": "campaign.feedback",
+    "read_observations": "observations.readers",
     "report": "api",
     "run": "api",
     "simulate": "data.simulation",

@@ -12,6 +12,24 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Python's "surrogateescape" keeps a byte that is not UTF-8 as the code point 0xDC00 + byte.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
+
+def detect_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32 if a file's first bytes show it, by a mark or by their zeros."""
+    for mark, name in _MARKS.items():
+        if head.startswith(mark):
+            return name
+    zeros = [byte == 0 for byte in head[:8]]
+    return {(False, True) * 4: "utf-16-le", (True, False) * 4: "utf-16-be"}.get(tuple(zeros))
+
+
+def repair_legacy_bytes(text: str) -> str:
+    """Read as Windows-1252 the bytes that decoding with "surrogateescape" has left."""
+    return text.translate(_WINDOWS_1252)
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -23,9 +41,7 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     if len(content) > limit:
         raise InputError(f"{path} is over the limit of {limit:,} bytes. Check the path.")
-    encoding = next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig"
-    )
+    encoding = detect_encoding(content) or "utf-8-sig"
     try:
         return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:

@@ -13,6 +13,7 @@ COMMANDS = {
     "submit": "queue a campaign on Slurm",
     "status": "show how far a campaign has come",
     "report": "score a campaign",
+    "observations": "print what is read from observation files",
     "init": "print a preset as a commented config",
     "train": "fit a small GenCast to a gridded series",
     "simulate": "make a chaotic global atmosphere to train on",

@@ -1,0 +1,57 @@
+"""Print, as CSV in the model's units, what is read from observation files.
+
+The format is told from the content: a CSV or Parquet table, BUFR SYNOP or TEMP, ISD, GHCNh or IGRA,
+plain or in gzip or ZIP. The output is itself a table that hpcda reads.
+
+hpcda observations synop.bufr 010230-99999-2021.gz > reports.csv
+hpcda observations stations.csv --time-format "%d/%m/%Y %H:%M" --time-zone Europe/Brussels
+"""
+
+import argparse
+import io
+import os
+import sys
+from pathlib import Path
+
+from hpcda.errors import RunError
+from hpcda.observations.readers import ReadOptions, read_reports, write_csv
+from hpcda.validation import validate
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="a file to read")
+    add = parser.add_argument_group("options for tables").add_argument
+    add("--time-format", metavar="FORMAT", help='like "%%d/%%m/%%Y %%H:%%M", or excel, or unix')
+    add("--time-zone", metavar="ZONE", help="of times that state none (default: UTC)")
+    add("--encoding", metavar="NAME", help="of text that is not Unicode (default: cp1252)")
+    add("--decimal", metavar="MARK", help='the decimal mark, "." or ","')
+    add("--missing", action="append", metavar="CODE", help="one more code for a missing value")
+    for option, metavar, summary in (
+        ("--variables", "NAME=VARIABLE", "what a name means; NAME= leaves its rows out"),
+        ("--units", "VARIABLE=UNITS", "the units of rows that state none"),
+    ):
+        add(option, action="append", type=_pair, metavar=metavar, help=summary)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    given = {key: value for key in ReadOptions.model_fields if (value := getattr(arguments, key))}
+    given |= {key: dict(given[key]) for key in ("variables", "units") if key in given}
+    options = validate(ReadOptions, given, "the options")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    pieces = (piece for path in arguments.files for piece in read_reports(path, options))
+    try:
+        write_csv(pieces, sys.stdout)
+        sys.stdout.flush()
+    except OSError as error:
+        # Python flushes again as it exits, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise RunError(f"Cannot write the table: {error.strerror}.") from error
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} has no '='")
+    return name, value

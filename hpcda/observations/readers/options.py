@@ -1,0 +1,46 @@
+"""What a table cannot say about itself."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from hpcda.observations.readers.times import EPOCHS, parse_zone
+from hpcda.validation import Table
+
+
+def _time_format(form: str) -> str:
+    if form in EPOCHS:
+        return form
+    sample = datetime(2021, 11, 23, tzinfo=UTC)
+    if form.count("%d") > 1 or datetime.strptime(f"{sample:{form}}", form).date() != sample.date():
+        raise ValueError(
+            f"{form!r} does not give the year, month and day. Write it like '%d/%m/%Y %H:%M', "
+            f"or as one of: {', '.join(EPOCHS)}"
+        )
+    return form
+
+
+def _time_zone(name: str) -> str:
+    parse_zone(name)
+    return name
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        raise ValueError(f"{name!r} is not an encoding. Name one such as 'cp1251'") from None
+    return name
+
+
+class ReadOptions(Table):
+    """How to read tables. The formats of WMO and NOAA need none of this."""
+
+    time_format: Annotated[str, AfterValidator(_time_format)] | None = None
+    time_zone: Annotated[str, AfterValidator(_time_zone)] | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    decimal: Literal[".", ","] | None = None
+    missing: tuple[float | str, ...] = ()
+    variables: dict[str, Annotated[str, Field(pattern=r"^\w*$")]] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)

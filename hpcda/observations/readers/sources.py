@@ -1,0 +1,98 @@
+"""The contents of a file, or of each file in an archive."""
+
+import codecs
+import gzip
+import io
+import logging
+import unicodedata
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+from hpcda.errors import InputError
+from hpcda.text import detect_encoding, repair_legacy_bytes
+
+MAX_LINE = 1_000_000
+MAX_NESTING = 3
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Source:
+    """Bytes that can be read more than once."""
+
+    name: str
+    open: Callable[[], AbstractContextManager[Any]]
+    has_legacy_bytes: bool = False
+
+    @cached_property
+    def head(self) -> bytes:
+        with self.open() as file:
+            return file.read(4096)
+
+    def lines(self, encoding: str | None = None) -> Iterator[str]:
+        """The text, in the encoding that it declares, else in `encoding`, else in UTF-8."""
+        if self.head.startswith(codecs.BOM_UTF8):
+            encoding = None
+        encoding = detect_encoding(self.head) or encoding
+        errors = "strict" if encoding else "surrogateescape"
+        with self.open() as file, io.TextIOWrapper(file, encoding or "utf-8", errors) as text:
+            try:
+                for line in iter(partial(text.readline, MAX_LINE), ""):
+                    if len(line) == MAX_LINE:
+                        raise InputError(f"a line has over {MAX_LINE:,} characters. Check the file")
+                    yield line if line.isascii() else self._tidy(line)
+            except UnicodeError:
+                raise InputError(
+                    f"it is not {encoding} throughout. Set encoding, or save it as UTF-8"
+                ) from None
+
+    def _tidy(self, line: str) -> str:
+        repaired = repair_legacy_bytes(line)
+        if repaired != line and not self.has_legacy_bytes:
+            self.has_legacy_bytes = True
+            logger.warning(
+                "%s is not UTF-8, so is read as Windows-1252. If names look wrong, set encoding.",
+                self.name,
+            )
+        return unicodedata.normalize("NFC", repaired).lstrip("\ufeff")
+
+
+def unpack(source: Source, depth: int = 0) -> Iterator[Source]:
+    """The source itself, or what it holds if it is gzip or ZIP."""
+    if depth > MAX_NESTING:
+        raise InputError(f"it is packed over {MAX_NESTING} times. Unpack it")
+    if source.head.startswith(b"\x1f\x8b"):
+        yield from unpack(Source(source.name, partial(_open_gzip, source)), depth + 1)
+    elif source.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with source.open() as file, zipfile.ZipFile(file) as archive:
+            for member in _members(archive):
+                inner = Source(f"{member.filename} in {source.name}", partial(archive.open, member))
+                yield from unpack(inner, depth + 1)
+    else:
+        yield source
+
+
+@contextmanager
+def _open_gzip(source: Source) -> Iterator[gzip.GzipFile]:
+    with source.open() as file, gzip.GzipFile(fileobj=file) as content:
+        yield content
+
+
+def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+        raise InputError("it is a spreadsheet or a document. Save the table as CSV")
+    members = [
+        member
+        for member in archive.infolist()
+        if not member.is_dir() and not member.filename.rpartition("/")[2].startswith(".")
+    ]
+    if not members:
+        raise InputError("the archive holds no file. Check the path")
+    if any(member.flag_bits & 1 for member in members):
+        raise InputError("the archive needs a password. Unpack it")
+    return members

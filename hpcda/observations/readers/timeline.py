@@ -1,0 +1,86 @@
+"""The times of a sheet's rows, from one column or several."""
+
+from datetime import UTC, datetime, tzinfo
+from functools import cache, lru_cache
+
+import numpy as np
+import pandas as pd
+
+from hpcda.errors import InputError
+from hpcda.observations.readers.cells import matches, parse_each
+from hpcda.observations.readers.names import bracketed, find_columns
+from hpcda.observations.readers.options import ReadOptions
+from hpcda.observations.readers.sheets import Sheet
+from hpcda.observations.readers.times import parse_time, parse_zone, shows_day_first
+
+_START = datetime(1970, 1, 1)
+_NO_TIME = np.iinfo(np.int64).min
+
+
+class Timeline:
+    """Reads the times of one sheet. Any of its rows may settle the order of day and month."""
+
+    def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
+        self._sheet, self._columns = sheet, find_columns(sheet.header)
+        self._format, self._zone = options.time_format, self._default_zone(options)
+        self._day_first = cache(self._search_for_order)
+        self._cached_seconds = lru_cache(100_000)(self._seconds)
+
+    def times(self, piece: pd.DataFrame) -> np.ndarray:
+        """datetime64[s] in UTC."""
+        return parse_each(_joined(piece), self._cached_seconds, np.int64).view("datetime64[s]")
+
+    def _seconds(self, text: str) -> int:
+        time = parse_time(text, self._format, self._zone, self._day_first)
+        return _NO_TIME if time is None else round((time - _START).total_seconds())
+
+    def _search_for_order(self) -> bool | None:
+        pieces = self._sheet.pieces(self._columns)
+        return shows_day_first(text for piece in pieces for text in _joined(piece).unique())
+
+    def _default_zone(self, options: ReadOptions) -> tzinfo:
+        titles = [
+            self._sheet.header[self._columns[name]] for name in _CLOCKS if name in self._columns
+        ]
+        title = titles[0] if titles else ""
+        stated = "UTC" if title.upper().endswith("UTC") else bracketed(title)
+        try:
+            return parse_zone(stated)
+        except ValueError:
+            if stated and not options.time_zone:
+                raise InputError(
+                    f"the zone of the column {title!r} is unclear. Set time_zone, to a value such "
+                    "as UTC, +01:00 or Europe/Brussels"
+                ) from None
+        return parse_zone(options.time_zone) if options.time_zone else UTC
+
+
+_CLOCKS = ("time", "hour", "date")
+
+
+def _joined(piece: pd.DataFrame) -> pd.Series:
+    """One text for each row, with its date, clock time and zone."""
+    date = piece.get("date")
+    if date is None and {"year", "month", "day"} <= set(piece):
+        date = piece["year"] + "-" + piece["month"].str.zfill(2) + "-" + piece["day"].str.zfill(2)
+    clock = piece.get("time")
+    if clock is None and "hour" in piece:
+        clock = (
+            piece["hour"] + ":" + piece["minute"].str.zfill(2)
+            if "minute" in piece
+            else piece["hour"]
+        )
+    if date is None or clock is None:
+        text = clock if date is None else date
+    else:
+        # Spreadsheets drop the zeros of 0030 and 0600.
+        clock = clock.mask(matches(clock, r"\d{3}"), "0" + clock)
+        text = (date + " " + clock).str.strip()
+        text = text.mask(matches(clock, r"\d+[-/.]\d+[-/.]\d+.+|\d{8}.*"), clock)
+        text = text.mask(matches(date, r".*\d:\d\d.*") & ~matches(date, r".* 00:00:00[.0]*"), date)
+        text = text.str.replace(r" 00:00:00[.0]* (\d)", r" \1", regex=True).mask(clock == "", "")
+    if "zone" in piece:
+        text = text.mask(
+            ~matches(text, r"|.*:\d\d(\.\d+)?(Z|[+-][\d:]+)"), text + " " + piece["zone"]
+        )
+    return text.str.strip().rename("time")
