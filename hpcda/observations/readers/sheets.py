@@ -44,7 +44,7 @@ class Delimited:
         if not self.header:
             raise InputError(
                 f"it is not BUFR, ISD, GHCNh, IGRA or Parquet, and its first {MAX_TITLE_LINES} "
-                "lines have no header. Give a table one like time,lat,lon,variable,level,value,error"
+                "lines have no header. A table's is like time,lat,lon,variable,level,value,error"
             )
 
     def pieces(self, columns: Mapping[str, int]) -> Iterator[pd.DataFrame]:
