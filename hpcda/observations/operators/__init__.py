@@ -1,5 +1,6 @@
 """Observation operators: differentiable functions from a state `(lat, lon, channel)` to `(n,)`."""
 
+from hpcda.observations.operators.function import Function
 from hpcda.observations.operators.linear import Blocks, Joined, Nodes, Operator, WeightedMean
 from hpcda.observations.operators.points import Points
 from hpcda.observations.operators.reports import (
@@ -12,6 +13,7 @@ from hpcda.observations.operators.reports import (
 
 __all__ = [
     "Blocks",
+    "Function",
     "Joined",
     "Nodes",
     "Operator",

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
 from hpcda.observations.operators.interpolation import Corners, corners, neighbouring_levels
@@ -40,11 +39,8 @@ class Terrain:
 
     orography: np.ndarray | None = None
 
-    def height(self, grid: Grid, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        """The ground's height at each position; NaN if it is unknown."""
-        return self._at(corners(grid, lat, lon))
-
-    def _at(self, around: Corners) -> np.ndarray:
+    def height(self, around: Corners) -> np.ndarray:
+        """The ground's height between each row's corners; NaN if it is unknown."""
         if self.orography is None:
             return np.full(len(around.nodes), np.nan)
         return np.sum(np.ravel(self.orography)[around.nodes] * around.weights, axis=1)
@@ -93,7 +89,7 @@ def report_operator(
     if not np.all((abs(lat) <= 90) & np.isfinite(lon)):
         raise InputError("Some reports have an impossible position. Leave them out.")
     around = corners(layout.grid, lat, lon)
-    ground = (terrain or Terrain())._at(around)
+    ground = (terrain or Terrain()).height(around)
     elevation = np.nan_to_num(np.where(np.isfinite(elevation), elevation, ground))
     ground = np.where(np.isfinite(ground), ground, elevation)
     form, channels, downward, pressure = _columns(reports, layout, elevation)

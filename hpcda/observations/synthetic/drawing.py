@@ -1,0 +1,93 @@
+"""A cycle's observations from several networks."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from hpcda.data.layout import Layout
+from hpcda.diffusion import Observations
+from hpcda.errors import InputError
+from hpcda.observations.operators import Joined, Terrain
+from hpcda.observations.synthetic.base import BaseNetwork, Rows, Setting
+
+Time = np.datetime64 | np.ndarray
+
+
+class SyntheticObservations:
+    """Several networks as one. `scales` has each channel's climatological deviation.
+
+    Attributes:
+        support: The grid nodes that any cycle reads, or None if it may be any.
+        files: The users' files that the networks depend on: functions and stations.
+    """
+
+    def __init__(
+        self,
+        networks: Sequence[BaseNetwork],
+        layout: Layout,
+        scales: np.ndarray,
+        terrain: Terrain | None = None,
+    ) -> None:
+        self._networks, self._setting = tuple(networks), Setting(layout, scales, terrain)
+        # Those that move are built as well, so that their faults show before any work.
+        self._parts = [network.rows(self._setting, np.datetime64(0, "m")) for network in networks]
+        self._moves = any(network.moves for network in networks)
+        self.support = None if self._moves else _joined(self._parts).support(layout.grid)
+
+        pairs = list(zip(networks, self._parts, strict=True))
+        self.files: list[Path] = [path for network, part in pairs for path in network.files(part)]
+        self._errors = [
+            np.tile(network.errors(part.variables), len(part.lat)) for network, part in pairs
+        ]
+
+    def draw(self, key: Array, truth: np.ndarray, time: Time | None = None) -> Observations:
+        """`H(truth)` plus noise. Rows where the truth is undefined are not used."""
+        parts = self._at(time)
+        operator, error = _joined(parts), np.concatenate(self._errors)
+        values = np.asarray(_observe(key, operator, truth, error))
+        pieces = np.split(values, np.cumsum(list(map(len, parts)))[:-1])
+        scale = np.concatenate(list(map(_scales, parts, pieces, self._errors)))
+        return Observations(operator, values, error, scale, np.isfinite(values))
+
+    def describe(self, time: Time | None = None) -> pd.DataFrame:
+        """Each row's `lat`, `lon`, `variable`, `level` and `kind`."""
+        tables = [
+            pd.DataFrame({"lat": part.lat, "lon": part.lon}).merge(
+                pd.DataFrame({"variable": part.variables, "level": part.levels, "kind": one.kind}),
+                how="cross",
+            )
+            for one, part in zip(self._networks, self._at(time), strict=True)
+        ]
+        names = dict.fromkeys(["variable", "kind"], "category")
+        return pd.concat(tables, ignore_index=True).astype(names)
+
+    def _at(self, time: Time | None) -> list[Rows]:
+        if not self._moves:
+            return self._parts
+        if time is None:
+            raise InputError("A swath moves from cycle to cycle. Give the cycle's time.")
+        return [
+            network.rows(self._setting, np.asarray(time)[()]) if network.moves else part
+            for network, part in zip(self._networks, self._parts, strict=True)
+        ]
+
+
+def _joined(parts: Sequence[Rows]) -> Joined:
+    return Joined(tuple(part.operator for part in parts))
+
+
+def _scales(part: Rows, values: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Where the statistics give none, the values' spread stands in for their climate's."""
+    if part.scales is not None:
+        return np.tile(part.scales, len(part.lat))
+    finite = values[np.isfinite(values)]
+    return np.maximum(error, finite.std() if len(finite) else 0)
+
+
+@jax.jit
+def _observe(key: Array, operator: Joined, truth: Array, error: Array) -> Array:
+    return operator(truth) + error * jax.random.normal(key, error.shape)

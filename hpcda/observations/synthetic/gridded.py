@@ -1,0 +1,95 @@
+"""Networks that observe the model's grid: its nodes, blocks of them, or a function of it."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, StrictInt, ValidationInfo, field_validator
+
+from hpcda.data.layout import Layout
+from hpcda.errors import InputError
+from hpcda.locations import anchor
+from hpcda.observations.operators import Blocks, Function, Nodes, Operator
+from hpcda.observations.synthetic.base import BaseNetwork, Positive, Rows, Setting
+
+
+class _OfChannels(BaseNetwork):
+    levels: tuple[int, ...] | None = Field(None, min_length=1)
+
+    def _channels(self, layout: Layout) -> np.ndarray:
+        self._require(layout.variables)
+        if unknown := sorted(set(self.levels or ()) - set(layout.levels)):
+            raise InputError(
+                f"observations.synthetic has the levels {unknown}, which the model lacks. "
+                f"Choose from {list(layout.levels)}."
+            )
+        return np.flatnonzero(
+            [
+                name in self.variables and level in (None, *(self.levels or layout.levels))
+                for name, level in layout.channels
+            ]
+        )
+
+    def _rows(self, operator: Operator, lat: np.ndarray, lon: np.ndarray, setting: Setting) -> Rows:
+        channels = self._channels(setting.layout)
+        variables, levels = zip(*(setting.layout.channels[i] for i in channels), strict=True)
+        return Rows(
+            operator, lat, lon, variables, np.array(levels, float), setting.stddev[channels]
+        )
+
+
+class GridNetwork(_OfChannels):
+    """Some variables at every `stride`-th grid point, in both directions."""
+
+    kind: Literal["grid"] = "grid"
+    stride: StrictInt = Field(4, ge=1)
+
+    def rows(self, setting: Setting, time: np.datetime64) -> Rows:
+        grid = setting.layout.grid
+        nodes = np.arange(grid.size).reshape(grid.shape)[:: self.stride, :: self.stride].ravel()
+        lat, lon = (degrees[nodes] for degrees in grid.nodes())
+        return self._rows(Nodes(nodes, self._channels(setting.layout)), lat, lon, setting)
+
+
+class BlockNetwork(_OfChannels):
+    """Area-weighted means over blocks of `size × size` grid points."""
+
+    kind: Literal["blocks"] = "blocks"
+    size: StrictInt = Field(4, ge=1, le=10_000)
+
+    def rows(self, setting: Setting, time: np.datetime64) -> Rows:
+        grid = setting.layout.grid
+        blocks = Blocks.tiling(grid, self.size, self._channels(setting.layout))
+        lat, lon = (np.sum(degrees[blocks.nodes] * blocks.weights, 1) for degrees in grid.nodes())
+        return self._rows(blocks, np.clip(lat, -90, 90), lon, setting)
+
+
+class FunctionNetwork(BaseNetwork):
+    """The values of a user's function, which reads `variables`."""
+
+    kind: Literal["function"] = "function"
+    function: str
+    error: Positive
+    scale: Positive | None = None
+
+    def rows(self, setting: Setting, time: np.datetime64) -> Rows:
+        self._require(setting.layout.variables)
+        operator = Function.load(self.function, setting.layout, self.variables)
+        nowhere, name = np.full(operator.rows, np.nan), self.function.rpartition(":")[2]
+        scales = None if self.scale is None else np.array([self.scale], np.float32)
+        return Rows(operator, nowhere, nowhere, [name], np.array([np.nan]), scales)
+
+    def files(self, rows: Rows) -> list[Path]:
+        assert isinstance(rows.operator, Function)
+        return [rows.operator.file] if rows.operator.file else []
+
+    @field_validator("function")
+    @classmethod
+    def _anchored(cls, source: str, info: ValidationInfo) -> str:
+        place, _, name = source.rpartition(":")
+        if name.isidentifier() and place.endswith(".py"):
+            return f"{anchor(place, info.context or Path.cwd())}:{name}"
+        if name.isidentifier() and re.fullmatch(r"\w+(\.\w+)*", place):
+            return source
+        raise ValueError(f"{source!r} names no function. Write file.py:function or module:function")
