@@ -3,13 +3,22 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StrictInt, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictInt,
+    ValidationInfo,
+    model_validator,
+)
 
 from hpcda.campaign.sampling import SamplerTable
 from hpcda.campaign.slurm_table import SlurmTable
 from hpcda.locations import anchor
 from hpcda.models.gencast.settings import Precision
-from hpcda.observations.synthetic import GridNetwork
+from hpcda.observations.quality import Quality
+from hpcda.observations.readers import ReadOptions
+from hpcda.observations.synthetic import Network
 from hpcda.validation import Date, Table
 
 FORMAT_VERSION = 1
@@ -22,6 +31,10 @@ def _anchored(name: str, info: ValidationInfo) -> str:
 
 
 Location = Annotated[str, Field(min_length=1), AfterValidator(_anchored)]
+Locations = Annotated[
+    tuple[Location, ...],
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
+]
 
 
 class ModelTable(Table):
@@ -42,7 +55,11 @@ class ReferenceTable(Table):
 
 
 class ObservationsTable(Table):
-    synthetic: tuple[GridNetwork, ...] = ()
+    files: Locations = ()
+    window_hours: float = Field(3.0, ge=0, le=6, strict=True)
+    read: ReadOptions = ReadOptions()
+    quality: Quality = Quality()
+    synthetic: tuple[Network, ...] = ()
 
 
 class FilterTable(Table):

@@ -6,20 +6,22 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hpcda.campaign.config import Config
+from hpcda.campaign.observing import Observing
+from hpcda.campaign.record import reports_key
 from hpcda.data.gridded import Frames
 from hpcda.data.times import STEP, minutes, show
+from hpcda.data.units import GRAVITY
 from hpcda.diffusion import Observations
 from hpcda.errors import InputError
-from hpcda.filtering import Purpose, random_key
 from hpcda.locations import locate
 from hpcda.models.gencast import Channels, Compute, GenCast, Scaling, Statistics, read_checkpoint
 from hpcda.models.gencast.model import check_weights
 from hpcda.models.gencast.network import Blueprint
 from hpcda.models.gencast.statistics import statistics_files
-from hpcda.observations.synthetic import SyntheticObservations
 
 _FAR = 6  # standard deviations: no real field's global mean is so far from its climate's
 
@@ -53,31 +55,41 @@ class Inputs:
         check_weights(self.checkpoint, blueprint)
 
         self._reference = self._open_reference()
-        networks = config.observations.synthetic
-        self._synthetic = (
-            SyntheticObservations(networks, self.layout, self.scaling.stddev) if networks else None
-        )
+        self.observing = Observing(config, self.scaling, self._orography(), self.start, self._truth)
 
     def time(self, cycle: int | np.ndarray) -> np.ndarray:
         """When a cycle's states are valid. The starting frames are cycles -1 and 0."""
         return self.start + STEP * np.asarray(cycle)
 
     def model(self) -> GenCast:
-        """The model, with its graphs. It is differentiable only where there are observations."""
+        """The model, with its graphs. It is differentiable only where networks observe, or with
+        files everywhere, until it is focused on a cycle's `support`.
+        """
         model = GenCast.build(self.checkpoint, self.scaling, self._compute)
-        if self._synthetic and len(self._synthetic.support) <= self.layout.grid.size // 2:
-            return model.focus(self._synthetic.support)
-        return model
+        return model.focus(self.observing.fixed_support())
 
     def state(self, cycle: int) -> np.ndarray:
         """A starting frame, or the reference at a later cycle."""
         return self.layout.stack(self._source(cycle).read(self._frames(np.array([cycle]))))[0]
 
     def observations(self, cycle: int) -> Observations | None:
-        if self._synthetic is None:
+        """What a cycle assimilates if the forecast rejects nothing."""
+        sheet = self.observing.sheet(cycle)
+        if sheet is None or not len(verdict := sheet.unchecked()):
             return None
-        key = random_key(self.config.seed, Purpose.OBSERVATION_NOISE, cycle)
-        return self._synthetic.draw(key, np.where(self._land, np.nan, self.state(cycle)))
+        return sheet.offer(verdict).observations
+
+    def observation_counts(self) -> pd.DataFrame:
+        """A row per cycle and a column per status, before the check against the forecast."""
+        return self.observing.counts()
+
+    def _truth(self, cycle: int) -> np.ndarray:
+        return np.where(self._land, np.nan, self.state(cycle))
+
+    def _orography(self) -> np.ndarray | None:
+        """The ground's height in m, if the model knows it."""
+        ground = self._static.only(["geopotential_at_surface"])
+        return self._initial.static(ground)[..., 0] / GRAVITY if ground.variables else None
 
     @cached_property
     def _land(self) -> np.ndarray:
@@ -95,7 +107,7 @@ class Inputs:
     def examine(self) -> dict[str, str]:
         """Check the values of every frame, and return a SHA-256 for each input."""
         hashes = {}
-        for name, path in self._files.items():
+        for name, path in (self._files | self.observing.network_files()).items():
             with path.open("rb") as file:
                 hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
         for name, mean in zip(
@@ -111,7 +123,7 @@ class Inputs:
             state = self.state(cycle)
             self._check_values(state, cycle)
             hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
-        return hashes
+        return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
 
     def _open_reference(self) -> Frames | None:
         if self.config.reference.path is None:

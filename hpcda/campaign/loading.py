@@ -16,7 +16,13 @@ from hpcda.validation import validate
 
 MAX_BYTES = 2**20
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
-LOCATION_KEYS = ("model.checkpoint", "model.statistics", "initial.path", "reference.path")
+LOCATION_KEYS = (
+    "model.checkpoint",
+    "model.statistics",
+    "initial.path",
+    "reference.path",
+    "observations.files",
+)
 
 
 def preset(name: str) -> str:

@@ -12,6 +12,7 @@ from jax import Array
 from hpcda.campaign.config import Config
 from hpcda.diffusion import Observations, Sampler, Solver
 from hpcda.filtering import Purpose, look_ahead, propose, random_key
+from hpcda.models.gencast import GenCast
 from hpcda.models.protocol import Model
 from hpcda.parallel import Ensemble, ParticleMap, World
 
@@ -29,7 +30,7 @@ class Moment(NamedTuple):
 class Programs:
     """A model's work on every particle of an ensemble, compiled once for a campaign."""
 
-    def __init__(self, world: World, model: Model, config: Config) -> None:
+    def __init__(self, world: World, model: GenCast, config: Config) -> None:
         sampler, solver = config.sampler.build()
         self._model = world.replicate(model)
         self._look_ahead = ParticleMap(world, partial(predict_one, sampler), config.model.batch)
@@ -42,10 +43,14 @@ class Programs:
         return self._look_ahead(ensemble, (self._model, moment))
 
     def sample(
-        self, ensemble: Ensemble, moment: Moment, skip: set[int]
+        self, ensemble: Ensemble, moment: Moment, skip: set[int], support: np.ndarray | None
     ) -> Iterator[tuple[list[int], tuple[np.ndarray, np.ndarray]]]:
-        """Batch by batch, this rank's numbers, their next particles and which are finite."""
-        return self._sample(ensemble, (self._model, moment), skip)
+        """Batch by batch, this rank's numbers, their next particles and which are finite.
+
+        `support` has the grid nodes that this cycle's observations read, unless the model knows.
+        """
+        model = self._model if support is None else self._model.focus(support)
+        return self._sample(ensemble, (model, moment), skip)
 
 
 def predict_one(

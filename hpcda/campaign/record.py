@@ -15,10 +15,19 @@ CONFIG_FILE = "campaign.toml"
 RECORD_FILE = "record.json"
 FORMAT_VERSION = 1
 
-_OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "summary.json", "report.html")
+_OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "feedback", "summary.json", "report.html")
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
 # These change no result beyond rounding. Files may move, since their contents are compared.
-_MAY_CHANGE = ("version", "cycles", "model.batch", "model.rematerialise", "slurm.", *LOCATION_KEYS)
+_MAY_CHANGE = (
+    *("version", "cycles", "model.batch", "model.rematerialise", "slurm."),
+    *(*LOCATION_KEYS, "observations.read."),
+)
+_REPORTS = "the reports of observations.files for cycle "
+
+
+def reports_key(cycle: int) -> str:
+    """The name of the hash of a cycle's reports. A cycle with none has no hash."""
+    return f"{_REPORTS}{cycle}"
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -54,6 +63,8 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     if versions not in record["versions"]:
         record["versions"].append(versions)
+    for cycle in range(1, config.cycles + 1):
+        record["inputs"].pop(reports_key(cycle), None)
     record |= {"settings": config.model_dump(mode="json"), "inputs": record["inputs"] | hashes}
     write_atomically(folder / RECORD_FILE, json.dumps(record, indent=2) + "\n")
     if not _holds(folder / CONFIG_FILE, config):
@@ -77,11 +88,7 @@ def _refuse_changes(
         f"{key} was {json.dumps(before.get(key))} and is now {json.dumps(now.get(key))}"
         for key in before | now
         if before.get(key) != now.get(key) and not key.startswith(_MAY_CHANGE)
-    ] or [
-        f"{name} changed"
-        for name, digest in hashes.items()
-        if record["inputs"].get(name, digest) != digest
-    ]
+    ] or [f"{name} changed" for name in _changed_inputs(folder, record, config, hashes, done)]
     if changes:
         listed = "".join(f"\n  {change}" for change in changes[:8])
         others = f"\n  and {len(changes) - 8} more" if len(changes) > 8 else ""
@@ -94,6 +101,20 @@ def _refuse_changes(
             f"{folder} already has {done} cycles, but cycles is {config.cycles}. "
             "Raise it, or choose another folder with --out."
         )
+
+
+def _changed_inputs(
+    folder: Path, record: dict[str, Any], config: Config, hashes: dict[str, str], done: int
+) -> list[str]:
+    """Reports may come, go and change until their cycle has a plan."""
+    before = record["inputs"]
+    planned = done + (folder / "restart" / "analysis" / str(done + 1) / "plan").exists()
+    settled = map(reports_key, range(1, min(planned, config.cycles) + 1))
+    return [
+        name
+        for name, digest in hashes.items()
+        if not name.startswith(_REPORTS) and before.get(name, digest) != digest
+    ] + [name for name in settled if before.get(name) != hashes.get(name)]
 
 
 def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -12,6 +12,7 @@ from hpcda.campaign.allocation import explaining_allocation
 from hpcda.campaign.compilation import compilation_cache
 from hpcda.campaign.config import Config
 from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
+from hpcda.campaign.feedback import FOLDER as FEEDBACK_FOLDER
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.jobs import JOB_FILE, own_job
 from hpcda.campaign.programs import Programs
@@ -101,6 +102,7 @@ def _prepare(
     if job_id := own_job():
         record_job(folder, job_id)
     write_reference(folder, inputs.reference_frames())
+    remove_drafts(folder / FEEDBACK_FOLDER)
     for store in stores:
         store.create()
 
@@ -151,6 +153,8 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
         f"{config.cycles} cycles, {config.filter.particles} particles, "
         f"{world.size} rank(s), {len(devices)} {devices[0].platform.upper()} device(s)"
     ]
+    if config.observations.files:
+        lines.append(inputs.observing.describe())
     if inputs.checkpoint.license:
         lines.append(f"The weights' licence: {inputs.checkpoint.license.strip()}")
     for line in lines:

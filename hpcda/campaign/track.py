@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.campaign.assimilation import PLAN_KEYS, Assimilation
 from hpcda.campaign.diagnostics import Stopwatch
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs import Moment, Programs
 from hpcda.campaign.store import EnsembleStore
 from hpcda.data.times import STEP, minutes
+from hpcda.diffusion import Observations
 from hpcda.errors import RunError
-from hpcda.filtering import Purpose, log_likelihood, random_key, select
+from hpcda.filtering import Purpose, random_key, select
 from hpcda.parallel import Ensemble, World
 
 Plan = dict[str, Any]
@@ -40,12 +42,13 @@ class Track:
     def advance(self) -> Plan:
         """Complete the next cycle, with whatever an earlier run left of it. Returns its record."""
         world, store, cycle = self.world, self.store, self.cycles + 1
-        stopwatch, moment = Stopwatch(), self._moment(cycle)
+        stopwatch = Stopwatch()
         with stopwatch("write"):
             world.on_root(lambda: store.begin(cycle))
             plan: Plan = world.on_root(lambda: store.load_plan(cycle) or {})
+        observed = Assimilation(world, self.inputs.observing, cycle, plan) if self.guided else None
         if not plan:
-            plan = self._choose_ancestors(moment, stopwatch)
+            plan = self._choose_ancestors(cycle, observed, stopwatch)
             with stopwatch("write"):
                 world.on_root(lambda: store.save_plan(cycle, plan))
 
@@ -55,11 +58,15 @@ class Track:
                 self.ensemble, moved = self.ensemble.resample(plan["ancestor"])
             traffic = {"states_moved": moved.states, "bytes_moved": moved.bytes}
         with stopwatch("sample"):
-            plan = self._sample(moment, plan, stopwatch)
+            plan = self._sample(cycle, observed, plan, stopwatch)
         with stopwatch("write"):
             mean, spread = self._mean_and_spread()
+            if observed:
+                observed.write_feedback(store.path.parent, self.ensemble, plan)
 
-        record = plan | traffic | stopwatch.seconds
+        record = (
+            {key: plan[key] for key in plan if key not in PLAN_KEYS} | traffic | stopwatch.seconds
+        )
         time = self.inputs.start + cycle * STEP
         world.on_root(lambda: store.commit(cycle, time, mean, spread, record))
         self.cycles = cycle
@@ -74,56 +81,63 @@ class Track:
         start = self.world.on_root(lambda: np.stack([self.inputs.state(-1), self.inputs.state(0)]))
         return Ensemble.build(self.world, size, shape, lambda _: start)
 
-    def _moment(self, cycle: int) -> Moment:
-        observations, purpose = None, Purpose.FREE_FORECAST
-        if self.guided:
-            observations = self.world.on_root(lambda: self.inputs.observations(cycle))
-            purpose = Purpose.PROPOSAL
-        if observations is not None and not observations.used.any():
-            observations = None
+    def _moment(self, cycle: int, observations: Observations | None) -> Moment:
+        purpose = Purpose.PROPOSAL if self.guided else Purpose.FREE_FORECAST
         seed, time = np.int32(self.inputs.config.seed), minutes(self.inputs.time(cycle))
         return Moment(seed, np.int32(purpose), np.int32(cycle), time, observations)
 
-    def _choose_ancestors(self, moment: Moment, stopwatch: Stopwatch) -> Plan:
-        """Look ahead, weigh, temper and resample. Unobserved, each is its own ancestor."""
-        size, observations = self.ensemble.size, moment.observations
+    def _choose_ancestors(
+        self, cycle: int, observed: Assimilation | None, stopwatch: Stopwatch
+    ) -> Plan:
+        """Look ahead, check, weigh, temper and resample. Unobserved, each is its own ancestor."""
+        size, config = self.ensemble.size, self.inputs.config
         plan = {"ancestor": np.arange(size), "replaced": np.zeros(size, bool)}
-        if not self.guided:
+        if observed is None:
             return plan
-        if observations is None:
+
+        numbers, batches = [], []
+        if observed.offer:
+            with stopwatch("look_ahead"):
+                moment = self._moment(cycle, observed.one_by_one())
+                for batch, predicted in self.programs.look_ahead(self.ensemble, moment):
+                    numbers += batch
+                    batches.append(predicted)
+                self.world.barrier()
+            with stopwatch("gather"):
+                plan |= observed.check(batches)
+        if observed.observations is None:
             even = {"weight": np.full(size, 1 / size), "log_likelihood": np.zeros(size)}
             return plan | even | {"alpha": 1.0, "n_eff": size, "observations_used": 0}
 
-        numbers, values = [], []
-        with stopwatch("look_ahead"):
-            for batch, predicted in self.programs.look_ahead(self.ensemble, moment):
-                numbers += batch
-                values += list(log_likelihood(predicted, observations))
-            self.world.barrier()
         with stopwatch("gather"):
+            values = [value for batch in batches for value in observed.log_likelihoods(batch)]
             gathered = self.world.gather_by_number(numbers, values, size)
             key = random_key(moment.seed, Purpose.RESAMPLING, moment.cycle)
-            settings = self.inputs.config.filter
-            selection = select(key, gathered, settings.window, settings.resampler)
+            selection = select(key, gathered, config.filter.window, config.filter.resampler)
         return plan | {
             "ancestor": selection.ancestors,
             "weight": selection.weights,
             "log_likelihood": gathered,
             "alpha": selection.alpha,
             "n_eff": selection.n_eff,
-            "observations_used": np.sum(observations.used),
+            "observations_used": np.sum(observed.observations.used),
         }
 
-    def _sample(self, moment: Moment, plan: Plan, stopwatch: Stopwatch) -> Plan:
+    def _sample(
+        self, cycle: int, observed: Assimilation | None, plan: Plan, stopwatch: Stopwatch
+    ) -> Plan:
         """Draw and save the particles that are not on disk yet, and make them the ensemble."""
-        store, cycle, own = self.store, int(moment.cycle), self.ensemble.numbers
+        store, own = self.store, self.ensemble.numbers
+        moment = self._moment(cycle, observed.observations if observed else None)
+        support = observed.support if observed else None
         failed = plan["replaced"].copy()
         with stopwatch("write"):
             done = store.finished(cycle, own) | {number for number in own if failed[number]}
         self.after_batch(len(done))
 
         draft = self.ensemble.draft()
-        for numbers, (particles, finite) in self.programs.sample(self.ensemble, moment, done):
+        draws = self.programs.sample(self.ensemble, moment, done, support)
+        for numbers, (particles, finite) in draws:
             with stopwatch("write"):
                 sound = np.array(numbers, int)[finite].tolist()
                 store.write(cycle, sound, particles[finite])

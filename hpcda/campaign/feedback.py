@@ -1,0 +1,79 @@
+"""The feedback table: every observation, what the ensemble made of it, and its status."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hpcda.campaign.store import DamageError, files, group
+from hpcda.errors import InputError
+from hpcda.observations.quality import STATUSES
+from hpcda.observations.sheet import ESTIMATES
+from hpcda.observations.spool import NAMES, to_arrow
+
+FOLDER = "feedback"
+FORMAT_VERSION = 1
+SCHEMA = pa.schema(
+    {"cycle": pa.int32(), "row": pa.int32(), "time": pa.timestamp("ms")}
+    | dict.fromkeys(("lat", "lon", "level", "elevation"), pa.float64())
+    | {"station": pa.string(), "kind": NAMES, "variable": NAMES}
+    | {"value": pa.float64(), "error": pa.float64()}
+    | dict.fromkeys(ESTIMATES, pa.float32())
+    | {"status": NAMES, "superobservation": pa.int32()},
+    metadata={"hpcda_format": str(FORMAT_VERSION)},
+)
+
+
+def write_feedback(folder: Path, cycle: int, table: pd.DataFrame | None) -> None:
+    """Write, or replace, a cycle's file. Readers see it once the cycle is complete."""
+    content = SCHEMA.empty_table()
+    if table is not None:
+        status = pd.Categorical.from_codes(table["status"], STATUSES)
+        rows = np.arange(len(table))
+        content = to_arrow(table.assign(cycle=cycle, row=rows, status=status), SCHEMA)
+    files.make_folder(folder / FOLDER)
+    with files.drafting(_path(folder, cycle)) as draft, draft.open("wb") as file:
+        pq.write_table(content, file, write_page_checksum=True)
+
+
+def read_feedback(folder: str | Path, cycles: Iterable[int] | None = None) -> pd.DataFrame:
+    """The observations of a campaign's complete cycles, or of these among them.
+
+    `docs/observations.md` describes the columns and the statuses.
+    """
+    store = Path(folder) / "analysis.zarr"
+    if not store.is_dir():
+        raise InputError(f"{folder} holds no campaign. Give the folder that `hpcda run` wrote.")
+    complete = range(1, group.read_arrays(store)["time"].shape[0] + 1)
+    tables = []
+    for cycle in complete if cycles is None else cycles:
+        if cycle not in complete:
+            raise InputError(
+                f"{folder} has {len(complete)} complete cycles, and {cycle} is not among them. "
+                "Cycles count from 1."
+            )
+        tables.append(_read(_path(Path(folder), int(cycle))))
+    table = pa.concat_tables(tables or [SCHEMA.empty_table()]).to_pandas()
+    return table.assign(
+        time=table["time"].astype("datetime64[s]"),
+        status=table["status"].cat.set_categories(STATUSES),
+    )
+
+
+def _path(folder: Path, cycle: int) -> Path:
+    return folder / FOLDER / f"{cycle:06d}.parquet"
+
+
+def _read(path: Path) -> pa.Table:
+    with files.reading(path):
+        content = pa.BufferReader(path.read_bytes())
+    try:
+        table = pq.ParquetFile(content, page_checksum_verification=True).read()
+        if int(table.schema.metadata[b"hpcda_format"]) > FORMAT_VERSION:
+            raise InputError(f"{path} was written by a newer hpcda. Upgrade hpcda.")
+        return table.cast(SCHEMA)
+    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
+        raise DamageError.of(path, "is damaged") from error

@@ -1,0 +1,87 @@
+"""From the reports that passed every check to those assimilated: at most one in a grid cell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from hpcda.data.layout import Layout
+from hpcda.observations.quality import Status, nearest, nearest_nodes, places
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pooled:
+    """Row `j` is `Σ weight_i H_i` over the operator's rows `i` whose `leader` is `j`.
+
+    So a superobservation is predicted exactly as it was made, and the shape never changes.
+    """
+
+    operator: Callable[[Array], Array]
+    leader: Any
+    weight: Any
+
+    def __call__(self, state: Array) -> Array:
+        rows = jnp.where(self.weight > 0, self.operator(state), 0)
+        return jax.ops.segment_sum(self.weight * rows, self.leader, len(self.leader))
+
+
+class Pool(NamedTuple):
+    """For each row, the row that stands for it and its share there, 0 if it is not assimilated."""
+
+    leader: np.ndarray
+    weight: np.ndarray
+
+    def __call__(self, rows: Any) -> np.ndarray:
+        """What `Pooled` makes of `(n,)` values, in float64."""
+        counted = self.weight * np.where(self.weight > 0, rows, 0)
+        return np.bincount(self.leader, counted, len(self.leader))
+
+    def error(self, instrument: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        """Instruments err independently, but what the grid cannot resolve does not average out."""
+        instrument, whole = (np.where(self.weight > 0, rows, 0) for rows in (instrument, whole))
+        return np.sqrt(self(whole**2 - (1 - self.weight) * instrument**2))
+
+
+def reduce_reports(
+    reports: pd.DataFrame, layout: Layout, time: np.ndarray, method: str
+) -> tuple[np.ndarray, Pool]:
+    """The final status of sound reports, and how they pool. `method` is `Quality.reduce`."""
+    variable, level = pd.factorize(reports["variable"])[0], reports["level"].to_numpy()
+    keys = {"time": reports["time"].to_numpy(), "place": places(reports), "variable": variable}
+    repeated = pd.DataFrame(keys | {"level": level.round(3)}).duplicated().to_numpy()
+    status = np.select([repeated, reports["withheld"]], [Status.DUPLICATE, Status.WITHHELD])
+    pool = Pool(np.arange(len(reports)), (status == Status.USED).astype(float))
+    if method == "none":
+        return status, pool
+
+    rows = np.flatnonzero(status == Status.USED)
+    node = nearest_nodes(layout.grid, reports["lat"], reports["lon"])
+    layer = np.where(np.isnan(level), 0, 1 + nearest(np.log(sorted(layout.levels)), np.log(level)))
+    cell = (variable * (len(layout.levels) + 2) + layer) * layout.grid.size + node
+    if method == "thin":
+        delay = np.abs(keys["time"] - time)
+        rows = rows[np.lexsort((_distance(reports, layout, node)[rows], delay[rows]))]
+    _, first, group = np.unique(cell[rows], return_index=True, return_inverse=True)
+    if method == "thin":
+        others = np.delete(rows, first)
+        status[others], pool.weight[others] = Status.THINNED, 0
+    else:
+        precision = reports["error"].to_numpy()[rows] ** -2.0
+        pool.leader[rows] = rows[first][group]
+        pool.weight[rows] = precision / np.bincount(group, precision)[group]
+        status[rows[np.bincount(group)[group] > 1]] = Status.AVERAGED
+    return status, pool
+
+
+def _distance(reports: pd.DataFrame, layout: Layout, node: np.ndarray) -> np.ndarray:
+    """The haversine of the angle from each report to its node."""
+    lat, lon = (np.radians(reports[name].to_numpy()) for name in ("lat", "lon"))
+    node_lat, node_lon = (np.radians(axis)[node] for axis in layout.grid.nodes())
+    along = np.cos(lat) * np.cos(node_lat) * np.sin((lon - node_lon) / 2) ** 2
+    return np.sin((lat - node_lat) / 2) ** 2 + along
