@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from hpcda.errors import InputError
+
 _PACKAGE = Path(__file__).parent
 
 
@@ -23,6 +25,12 @@ def anchor(name: str, folder: Path) -> str:
 def locate(name: str) -> Path:
     """The file itself. `builtin:` starts in the installed package, and `cache:` in the cache."""
     prefix, colon, rest = name.partition(":")
-    if colon and prefix in ("builtin", "cache"):
-        return (_PACKAGE if prefix == "builtin" else cache_folder()) / rest
-    return Path(name)
+    if not colon or prefix not in ("builtin", "cache"):
+        return Path(name)
+    path = (_PACKAGE if prefix == "builtin" else cache_folder()) / rest
+    if prefix == "cache" and not path.exists() and not set(rest) & set("*?["):
+        raise InputError(
+            f"{path} does not exist. Run `hpcda download` on a node with internet access (its "
+            "--help names the models), or set HPCDA_CACHE to the folder that has the files."
+        )
+    return path

@@ -1,0 +1,104 @@
+"""A run's validation without the run, and what the run will need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import pandas as pd
+
+from hpcda.campaign.config import Config
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.loading import load_config
+from hpcda.campaign.needs import Work, disk_bytes, ensemble_bytes
+from hpcda.data.times import show
+
+MAX_ROWS = 60  # of the printed table
+
+
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """What a campaign needs. The estimates are by part, and each total is their sum.
+
+    Attributes:
+        observations: A row per cycle and a column per status, before the forecast's check.
+        memory: Bytes on each of the `devices` that the `[slurm]` table asks for.
+        disk: Bytes in the campaign's folder.
+        flop: Of the whole campaign.
+    """
+
+    observations: pd.DataFrame
+    devices: int
+    memory: dict[str, int]
+    disk: dict[str, int]
+    flop: dict[str, float]
+
+
+def check(config: str | Path | Config, overrides: Mapping[str, Any] | None = None) -> Needs:
+    """Check every input as `run` would, then print and return what the campaign needs."""
+    inputs = Inputs(load_config(config, overrides))
+    inputs.examine()
+    counts, slurm = inputs.observation_counts(), inputs.config.slurm
+    disk = disk_bytes(inputs, int(counts.to_numpy().sum()))  # which also checks [output]
+    print(_describe_inputs(inputs), _describe_counts(inputs, counts), sep="\n\n", flush=True)
+
+    assimilated = counts["used"] + counts["averaged"]
+    work = Work(inputs, int(assimilated.idxmax()))  # every observed cycle has the same shapes
+    devices = slurm.nodes * (slurm.gpus_per_node or slurm.tasks_per_node or 1)
+    memory = {"sampling": work.batch_bytes(), "particles": ensemble_bytes(inputs, devices)}
+    flop = _flop(inputs.config, work, int((assimilated > 0).sum()))
+
+    backend = jax.default_backend().upper()
+    print(
+        "\nEstimates",
+        _describe_parts(f"Memory per device, of {devices} (compiled for a {backend})", memory, "B"),
+        _describe_parts("Disk", disk, "B"),
+        _describe_parts("Work", flop, "FLOP"),
+        sep="\n",
+    )
+    return Needs(counts, devices, memory, disk, flop)
+
+
+def _flop(config: Config, work: Work, observed_cycles: int) -> dict[str, float]:
+    guided = config.filter.particles * observed_cycles
+    forecasts = (config.filter.particles + config.free_members) * config.cycles - guided
+    return {
+        "guided samples": guided * work.guided_flop,
+        "look-ahead": guided * work.look_ahead_flop,
+        "forecasts": forecasts * work.forecast_flop,
+    }
+
+
+def _describe_inputs(inputs: Inputs) -> str:
+    config, (rows, columns, channels) = inputs.config, inputs.layout.shape
+    lines = [
+        f"The inputs are sound: {config.cycles} cycles from {show(inputs.start)}, with "
+        f"{config.filter.particles} particles and {config.free_members} free members "
+        f"of {columns} x {rows} points and {channels} channels."
+    ]
+    if config.observations.files:
+        lines.append(f"{inputs.observing.describe()}.")
+    return "\n".join(lines)
+
+
+def _describe_counts(inputs: Inputs, counts: pd.DataFrame) -> str:
+    if not counts.to_numpy().any():
+        return "There are no observations, so every cycle is a forecast."
+    table = counts.loc[:, counts.any() | (counts.columns == "used")].reset_index()
+    table.insert(1, "time", [show(inputs.time(cycle)) for cycle in counts.index])
+    text = table.to_string(index=False, max_rows=MAX_ROWS)
+    return f"Observations per cycle, before the check against the forecast\n{text}"
+
+
+def _describe_parts(title: str, parts: Mapping[str, float], unit: str) -> str:
+    lines = [f"  {name:<16}{_rounded(size, unit)}" for name, size in parts.items() if size]
+    return "\n".join([f"{title}: about {_rounded(sum(parts.values()), unit)}", *lines])
+
+
+def _rounded(size: float, unit: str) -> str:
+    """Three digits and a decimal prefix."""
+    size, prefixes = float(f"{size:.3g}"), ["", *"kMGTPEZ"]
+    while size >= 1000 and len(prefixes) > 1:
+        size, prefixes = size / 1000, prefixes[1:]
+    return f"{size:.3g} {prefixes[0]}{unit}"

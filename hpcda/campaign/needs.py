@@ -1,0 +1,115 @@
+"""What a campaign will need of devices and disks, from shapes alone."""
+
+import math
+import mmap
+from collections.abc import Callable
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.stages import Traced
+
+from hpcda.campaign.cost import count_flop, memory_bytes
+from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.programs import Moment, predict_one, sample_one
+from hpcda.campaign.store import Keep
+from hpcda.campaign.store.array import Array
+from hpcda.campaign.store.records import record_bytes
+from hpcda.campaign.store.restart import Restart
+from hpcda.campaign.store.schema import Schema
+
+FEEDBACK_ROW_BYTES = 50  # in Parquet; less where positions and values repeat
+
+_NUMBER = jax.ShapeDtypeStruct((), np.int32)
+
+
+class Work:
+    """One particle's work with this cycle's observations. Programs are traced, and never run."""
+
+    def __init__(self, inputs: Inputs, cycle: int = 1) -> None:
+        self._config = inputs.config
+        self._sampler, self._solver = inputs.config.sampler.build()
+        self._particle = jax.ShapeDtypeStruct((2, *inputs.layout.shape), np.float32)
+        model, sheet = jax.eval_shape(inputs.model), inputs.observing.sheet(cycle)
+        moment = Moment(_NUMBER, _NUMBER, _NUMBER, _NUMBER, None)
+        self._free = self._guided = model, moment
+        if sheet and (observations := inputs.observations(cycle)):
+            focused = model if sheet.support is None else model.focus(sheet.support)
+            self._guided = focused, moment._replace(observations=observations)
+        self._sample = partial(sample_one, self._sampler, self._solver)
+
+    @cached_property
+    def forecast_flop(self) -> float:
+        """Of a sample without observations."""
+        return count_flop(self._trace(self._sample, self._free))
+
+    @cached_property
+    def guided_flop(self) -> float:
+        """Of a guided sample. Its denoiser calls above `guide_below` cost as a forecast's do."""
+        everywhere = count_flop(self._guided_program)
+        share = np.mean([move.sigma < self._solver.guide_below for move in self._sampler.moves()])
+        return float(self.forecast_flop + share * (everywhere - self.forecast_flop))
+
+    @property
+    def look_ahead_flop(self) -> float:
+        if self._guided is self._free:
+            return 0
+        return count_flop(self._trace(partial(predict_one, self._sampler), self._guided))
+
+    def batch_bytes(self) -> int:
+        """The weights, graphs and temporaries of sampling one batch, as XLA lays them out here."""
+        program, batch = self._guided_program, self._config.model.batch
+        if batch > 1:
+            numbers, particles = (
+                jax.ShapeDtypeStruct((batch, *one.shape), one.dtype)
+                for one in (_NUMBER, self._particle)
+            )
+            mapped = jax.vmap(self._sample, in_axes=(0, 0, None))
+            program = jax.jit(mapped).trace(numbers, particles, self._guided)
+        return memory_bytes(program.lower().compile())
+
+    @cached_property
+    def _guided_program(self) -> Traced:
+        return self._trace(self._sample, self._guided)
+
+    def _trace(self, function: Callable[..., Any], shared: Any) -> Traced:
+        return jax.jit(function).trace(_NUMBER, self._particle, shared)
+
+
+def ensemble_bytes(inputs: Inputs, devices: int) -> int:
+    """One device's share of both ensembles, while the larger one is replaced by its children."""
+    sizes = inputs.config.filter.particles, inputs.config.free_members
+    shares = [math.ceil(size / devices) for size in sizes]
+    return (sum(shares) + max(shares)) * 2 * math.prod(inputs.layout.shape) * 4
+
+
+def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
+    """The most that each large part of the folder holds, without its metadata."""
+    config, layout, nowhere = inputs.config, inputs.layout, Path()
+    keep = Keep(config.output.members, config.output.variables, config.output.every)
+    sizes, restart = {}, []
+    for name, members, diagnostics in (
+        ("analysis.zarr", config.filter.particles, FILTER_DIAGNOSTICS),
+        ("free.zarr", config.free_members, FREE_DIAGNOSTICS),
+    ):
+        if members:
+            arrays = Schema(layout, members, keep, diagnostics).arrays(nowhere, config.cycles)
+            sizes[name] = sum(map(_array_bytes, arrays.values()))
+            restart.append(_array_bytes(Restart(nowhere, members, (2, *layout.shape)).particles(1)))
+    return sizes | {
+        "reference.zarr": inputs.reference_frames().nbytes,
+        # The ensembles take turns, so only one holds two cycles at a time.
+        "restart": sum(restart) + (max(restart) if config.cycles > 1 else 0),
+        "feedback": feedback_rows * FEEDBACK_ROW_BYTES,
+    }
+
+
+def _array_bytes(array: Array) -> int:
+    chunk = record_bytes(array.chunks, array.dtype)
+    if array.slots:
+        chunk = math.ceil(chunk / mmap.PAGESIZE) * mmap.PAGESIZE
+    counts = (math.ceil(size / step) for size, step in zip(array.shape, array.chunks, strict=True))
+    return chunk * math.prod(counts)

@@ -1,0 +1,1 @@
+"""Downloads: GenCast's official files, and frames of ERA5."""

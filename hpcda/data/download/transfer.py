@@ -1,0 +1,206 @@
+"""Objects from Google Cloud Storage over plain HTTPS: resumed, retried and verified."""
+
+import base64
+import fcntl
+import hashlib
+import io
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+from urllib.parse import urlsplit
+
+import google_crc32c
+import requests
+from tqdm import tqdm
+
+from hpcda.errors import InputError, RunError
+
+DEFAULT_SERVER = "https://storage.googleapis.com"
+PAUSES = (1, 2, 4, 8, 16, 32)  # seconds before each further try that has gained nothing
+TIMEOUT = 60  # seconds of silence
+BLOCK_BYTES = 2**16
+
+_DIGESTS: dict[str, Callable[[], Any]] = {
+    "crc32c": google_crc32c.Checksum,
+    "md5": partial(hashlib.md5, usedforsecurity=False),
+}
+
+T = TypeVar("T")
+
+
+class AbsentError(RunError):
+    """The server has no such object."""
+
+
+class _SetbackError(Exception):
+    """A failure that another try may mend."""
+
+
+def server_address(server: str | None) -> str:
+    """What stands before a bucket's name: `server`, else `$HPCDA_SERVER`, else Google's."""
+    address = server or os.environ.get("HPCDA_SERVER") or DEFAULT_SERVER
+    with suppress(ValueError):
+        parts = urlsplit(address)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return address.rstrip("/")
+    raise InputError(
+        f"The server {address!r} is not a web address. Give --server or HPCDA_SERVER one that "
+        "starts with https://"
+    )
+
+
+def read(url: str) -> bytes:
+    """An object's bytes."""
+    buffer = io.BytesIO()
+    _Transfer(url).complete(buffer)
+    return buffer.getvalue()
+
+
+def save(url: str, path: Path) -> None:
+    """Make `path` a copy of an object. Until it is verified, it grows as `<path>.part`."""
+    transfer, part = _Transfer(url), path.with_name(f"{path.name}.part")
+    size = transfer.ask_size()  # which also brings the checksums, as a range's answer need not
+    if not transfer.checksums:
+        _tell(f"The server gives no checksum for {path.name}, so only its length is checked.")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with claimed(part) as file:
+            if path.exists():  # another process has just finished it
+                part.unlink(missing_ok=True)
+                return
+            with tqdm(
+                total=size, initial=file.tell(), unit="B", unit_scale=True, disable=None
+            ) as bar:
+                transfer.complete(file, lambda held: bar.update(held - bar.n))
+            file.flush()
+            os.fsync(file.fileno())
+            part.replace(path)
+
+
+@contextmanager
+def claimed(path: Path) -> Iterator[BinaryIO]:
+    """A file, open at its end, that no other download may use meanwhile."""
+    with path.open("a+b") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RunError(f"Another download is using {path}. Wait for it to end.") from None
+        except OSError:
+            pass  # some parallel file systems have no locks
+        yield file
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {path} ({error.strerror or error}). Make room or choose another place, "
+            "and run the same command."
+        ) from error
+
+
+@dataclass
+class _Transfer:
+    url: str
+    checksums: dict[str, str] = field(default_factory=dict)
+    furthest: int = 0
+
+    def ask_size(self) -> int | None:
+        def ask() -> int | None:
+            with self._request("HEAD") as response:
+                return int(response.headers.get("Content-Length", 0)) or None
+
+        return self._persist(ask)
+
+    def complete(self, file: BinaryIO, show: Callable[[int], object] = lambda _: None) -> None:
+        """Add what `file` lacks of the object. `show` hears how many bytes it holds."""
+
+        def attempt() -> None:
+            self._receive(file, show)
+            if not self._is_intact(file):
+                file.truncate(0)
+                raise _SetbackError("the bytes do not match their checksum")
+
+        self._persist(attempt)
+
+    def _persist(self, attempt: Callable[[], T]) -> T:
+        failures = 0
+        while True:
+            before = self.furthest
+            try:
+                return attempt()
+            except (_SetbackError, requests.RequestException) as error:
+                failures = 0 if self.furthest > before else failures
+                if failures == len(PAUSES):
+                    raise RunError(
+                        f"Cannot download {self.url}: {_cause(error)}. The same command goes on "
+                        "from here. Compute nodes are often offline: use a login node, and set "
+                        "HTTPS_PROXY if your site has a proxy."
+                    ) from error
+                _tell(f"{self.url}: {_cause(error)}. Trying again in {PAUSES[failures]} s.")
+                time.sleep(PAUSES[failures])
+                failures += 1
+
+    def _receive(self, file: BinaryIO, show: Callable[[int], object]) -> None:
+        # One byte back, since a range that starts at the end of a whole file is an error.
+        start = max(file.seek(0, os.SEEK_END) - 1, 0)
+        with self._request("GET", start) as response:
+            resumed = response.headers.get("Content-Range", "").startswith(f"bytes {start}-")
+            file.truncate(file.seek(start if resumed else 0))
+            if response.status_code != 200 and not resumed:
+                raise _SetbackError("the part that is here does not fit the server's file")
+            for block in response.iter_content(BLOCK_BYTES):
+                file.write(block)
+                self.furthest = max(self.furthest, file.tell())
+                show(file.tell())
+
+    @contextmanager
+    def _request(self, method: str, start: int = 0) -> Iterator[requests.Response]:
+        headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={start}-"} if start else {})
+        with requests.request(
+            method, self.url, headers=headers, stream=True, timeout=TIMEOUT
+        ) as response:
+            self._check_answer(response)
+            for entry in response.headers.get("x-goog-hash", "").split(","):
+                name, _, value = entry.strip().partition("=")
+                if name in _DIGESTS:
+                    self.checksums[name] = value
+            yield response
+
+    def _check_answer(self, response: requests.Response) -> None:
+        status, answer = response.status_code, f"{response.status_code} {response.reason}"
+        fix = "Check --server or HPCDA_SERVER, and your proxy."
+        if status in (408, 429) or status >= 500:
+            raise _SetbackError(f"the server answers {answer}")
+        if status not in (200, 206, 416):
+            raise (AbsentError if status == 404 else RunError)(f"{self.url} gives {answer}. {fix}")
+        if status == 200 and response.headers.get("Content-Type", "").startswith("text/html"):
+            raise RunError(f"{self.url} gives a web page, perhaps one to log in. {fix}")
+
+    def _is_intact(self, file: BinaryIO) -> bool:
+        digests = {name: _DIGESTS[name]() for name in self.checksums}
+        file.seek(0)
+        while block := file.read(BLOCK_BYTES):
+            for digest in digests.values():
+                digest.update(block)
+        found = {name: base64.b64encode(one.digest()).decode() for name, one in digests.items()}
+        return found == self.checksums
+
+
+def _cause(error: BaseException) -> str:
+    """The innermost message. The HTTP libraries wrap it several times."""
+    while inner := error.__cause__ or error.__context__:
+        error = inner
+    return str(error).rstrip(".") or type(error).__name__
+
+
+def _tell(line: str) -> None:
+    tqdm.write(line, file=sys.stderr)

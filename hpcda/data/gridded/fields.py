@@ -1,0 +1,155 @@
+"""One variable, put together from its pieces, on the model's grid and in the model's units."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hpcda.data.grid import Grid
+from hpcda.data.gridded.pieces import STATIC, Piece
+from hpcda.data.gridded.regridding import resample
+from hpcda.data.times import show
+from hpcda.data.units import model_units
+from hpcda.errors import InputError
+
+_BATCH = 2**24  # values that are read at once, unless one frame has more
+_PACKING = 1e-3  # of a field's range: two copies of it differ by less, however they are packed
+
+
+class Field:
+    """Where forecasts overlap, the shortest counts. Where files overlap, they must agree.
+
+    `fault` finishes the sentence "The file lacks this variable ...", if it cannot be read.
+    """
+
+    def __init__(self, pieces: list[Piece], grid: Grid, member: int | None) -> None:
+        self.name, self.grid = pieces[0].name, grid
+        pieces = [piece for piece in pieces if piece.levels != (None,)] or pieces
+        pieces = [piece for piece in pieces if piece.times is not None] or pieces
+        self.timed = pieces[0].times is not None
+        self.levels = sorted({x for piece in pieces for x in piece.levels if x is not None})
+
+        members = sorted({piece.member for piece in pieces if piece.member is not None})
+        if member is None or (self.name in STATIC and member not in members):
+            chosen = members[0] if len(members) == 1 or (members and self.name in STATIC) else None
+        else:
+            chosen = member
+        self.fault = ""
+        if members and chosen not in members:
+            wanted = "a single member" if member is None else f"member {member}"
+            self.fault = f"for {wanted} (set the key `member` to one of {_span(members)})"
+        else:
+            pieces = [piece for piece in pieces if piece.member in (None, chosen)]
+        for piece in pieces:
+            if piece.conversion is None:
+                self.fault = f"in units like {model_units(self.name)} (it has {piece.units!r})"
+            self.fault = piece.fault or self.fault
+        self.pieces = sorted(pieces, key=lambda piece: piece.lead)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return all_times(self.pieces)
+
+    def has(self, times: np.ndarray, level: float | None = None) -> np.ndarray:
+        """Whether each of these times is here."""
+        found = np.zeros(len(times), bool)
+        for piece in self.pieces:
+            if level in piece.levels:
+                found |= piece.find(times) >= 0
+        return found
+
+    def read(self, times: np.ndarray, levels: Sequence[float | None]) -> np.ndarray:
+        """`(time, level, lat, lon)`, with NaN for what is not here."""
+        self._refuse_faults()
+        if self.name in STATIC and not (here := self.has(times)).all():
+            times = np.where(here, times, self.times[0])
+        frames = np.full((len(times), len(levels), *self.grid.shape), np.nan, np.float32)
+        leads = np.full(frames.shape[:2], np.inf)
+        for piece in self.pieces:
+            places = piece.find(times)
+            columns = [column for column, level in enumerate(levels) if level in piece.levels]
+            rows = np.flatnonzero((places >= 0) & (leads[:, columns] >= piece.lead).any(axis=1))
+            size = max(1, _BATCH // (piece.axes.grid.size * len(piece.levels)))
+            for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
+                values = self._read_piece(piece, places[batch], [levels[x] for x in columns])
+                for i, j in np.ndindex(values.shape[:2]):
+                    cell = batch[i], columns[j]
+                    if piece.lead < leads[cell]:
+                        frames[cell], leads[cell] = values[i, j], piece.lead
+                    elif piece.lead == leads[cell]:
+                        frames[cell] = _merged(frames[cell], values[i, j], piece, times[batch[i]])
+        return frames
+
+    def _refuse_faults(self) -> None:
+        if self.fault:
+            raise InputError(f"{self.pieces[0].source} lacks {self.name} {self.fault}.")
+
+    def _read_piece(
+        self, piece: Piece, places: np.ndarray, levels: list[float | None]
+    ) -> np.ndarray:
+        values = self._cleaned(piece.read(places, levels), piece, places)
+        factor, offset = piece.conversion or (1.0, 0.0)
+        values = resample(values, piece.axes.grid, self.grid)
+        return values if (factor, offset) == (1, 0) else factor * values.astype(float) + offset
+
+    def _cleaned(self, values: np.ndarray, piece: Piece, places: np.ndarray) -> np.ndarray:
+        return values
+
+
+class SeaTemperature(Field):
+    """NaN over land, also where a file has one number there instead."""
+
+    def __init__(
+        self, pieces: list[Piece], grid: Grid, member: int | None, masks: list[Piece]
+    ) -> None:
+        super().__init__(pieces, grid, member)
+        self._masks = masks
+
+    def _cleaned(self, values: np.ndarray, piece: Piece, places: np.ndarray) -> np.ndarray:
+        land, grid = None, piece.axes.grid
+        if masks := [mask for mask in self._masks if mask.axes.grid.matches(grid)]:
+            times = np.zeros(1, "datetime64[s]") if piece.times is None else piece.times[places[:1]]
+            land = Field(masks, grid, None).read(times, [None])[0, 0]
+        frames = values.reshape(-1, *grid.shape)
+        return np.reshape([_without_placeholder(frame, land) for frame in frames], values.shape)
+
+
+def all_times(pieces: Iterable[Piece]) -> np.ndarray:
+    """Every time of these pieces, ascending. Those of a dataset share one array, however long."""
+    axes = list({id(x.times): x.times for x in pieces if x.times is not None}.values())
+    if len(axes) == 1:
+        return axes[0]
+    return np.unique(np.concatenate([np.empty(0, "datetime64[s]"), *axes]))
+
+
+def _without_placeholder(frame: np.ndarray, land: np.ndarray | None) -> np.ndarray:
+    """A placeholder fills nearly all the land or, with no mask, a land-like share of the globe."""
+    inland = frame if land is None else frame[land > 0.9]
+    if not inland.size:
+        return frame
+    values, counts = np.unique(inland, return_counts=True)
+    filled, share = frame == values[counts.argmax()], counts.max() / inland.size
+    if land is None:
+        found = 0.2 < share < 0.6 and not np.isnan(frame).any()
+        return np.where(filled & found, np.nan, frame)
+    sea = frame[~filled]
+    if (sea < values[counts.argmax()]).any() and (sea > values[counts.argmax()]).any():
+        filled &= land > 0  # the open sea may truly be at 0 °C
+    return np.where(filled & (share > 0.9), np.nan, frame)
+
+
+def _merged(frame: np.ndarray, other: np.ndarray, piece: Piece, time: np.datetime64) -> np.ndarray:
+    both = np.isfinite(frame) & np.isfinite(other)
+    if both.any():
+        tolerance = _PACKING * np.ptp(frame[both])
+        if not np.allclose(frame[both], other[both], rtol=1e-6, atol=tolerance):
+            raise InputError(
+                f"{piece.name} of {show(time)} is given twice with different values, the second "
+                f"time in {piece.source}. Keep one of the two."
+            )
+    return np.where(np.isnan(frame), other, frame)
+
+
+def _span(numbers: list[int]) -> str:
+    whole = len(numbers) > 2 and numbers[-1] - numbers[0] == len(numbers) - 1
+    return f"{numbers[0]} to {numbers[-1]}" if whole else ", ".join(map(str, numbers))

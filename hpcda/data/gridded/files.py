@@ -1,0 +1,116 @@
+"""From a path or a glob to pieces. A file's format is told by its first bytes, not its name."""
+
+import glob
+import hashlib
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import xarray as xr
+
+from hpcda.data.gridded.datasets import dataset_pieces
+from hpcda.data.gridded.grib import grib_pieces
+from hpcda.data.gridded.pieces import Piece
+from hpcda.errors import InputError
+from hpcda.locations import cache_folder
+
+MAX_FILES = 10_000
+
+_SUFFIXES = (".nc", ".nc4", ".grib", ".grib2", ".grb", ".grb2")
+_NOT_WHOLE = "is not a whole NetCDF file, Zarr store or GRIB file"
+
+
+def file_pieces(pattern: Path) -> Iterator[Piece]:
+    for path in _matches(pattern):
+        if _magic(path).startswith(b"PK"):
+            for name, member in _unpacked(path).items():
+                yield from _pieces(member, f"{name} in {path}")
+        else:
+            yield from _pieces(path, str(path))
+
+
+def _matches(pattern: Path) -> list[Path]:
+    if pattern.exists():
+        return [pattern]
+    # The folders that exist are meant as they are spelt, brackets and all.
+    root = next(folder for folder in pattern.parents if folder.exists())
+    names = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    paths = [root / name for name in sorted(names) if not name.endswith(".idx")]
+    if not paths:
+        raise InputError(
+            f"{pattern} does not exist. Give the path or glob of NetCDF, Zarr, GRIB or ZIP files."
+        )
+    if len(paths) > MAX_FILES:
+        raise InputError(
+            f"{pattern} matches {len(paths)} files; the limit is {MAX_FILES}. Narrow the glob."
+        )
+    return paths
+
+
+def _magic(path: Path) -> bytes:
+    if path.is_dir():
+        return b""
+    try:
+        with path.open("rb") as file:
+            return file.read(4)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error}). Check its permissions.") from error
+
+
+def _pieces(path: Path, source: str) -> Iterator[Piece]:
+    magic = _magic(path)
+    if magic == b"GRIB" or (path.suffix.startswith(".gr") and magic[:3] not in (b"CDF", b"\x89HD")):
+        return grib_pieces(path, source)
+    if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        raise InputError(f"{source} is not a Zarr store. For the files in it, give {path / '*'}")
+    # The netCDF library reads zeros past the end of a classic file that was cut short.
+    classic = magic in (b"CDF\x01", b"CDF\x02")
+    engine = "zarr" if path.is_dir() else "scipy" if classic else "netcdf4"
+    try:
+        dataset = xr.open_dataset(path, engine=engine, decode_timedelta=True, cache=False)
+    except (OSError, ValueError, KeyError, TypeError, IndexError) as error:
+        raise InputError(f"{source} {_NOT_WHOLE} ({error}). Copy it again.") from error
+    return dataset_pieces(dataset, source)
+
+
+def _unpacked(path: Path) -> dict[str, Path]:
+    """A ZIP's gridded files by name. They are unpacked once, since readers must seek in them."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = [
+                member
+                for member in archive.infolist()
+                if member.filename.lower().endswith(_SUFFIXES)
+                and not Path(member.filename).name.startswith(".")
+            ]
+            if not 0 < len(members) <= MAX_FILES:
+                raise InputError(
+                    f"{path} {_NOT_WHOLE}, but a ZIP with {len(members)} NetCDF or GRIB files. "
+                    "Unpack it, and give the path of the data."
+                )
+            return {member.filename: _unpack(archive, member) for member in members}
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise InputError(f"{path} is not a whole, plain ZIP ({error}). Copy it again.") from error
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be unpacked in {cache_folder()} ({error}). "
+            "Set HPCDA_CACHE to a folder with room."
+        ) from error
+
+
+def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Path:
+    file = Path(str(archive.filename)).resolve()
+    identity = f"{file} {member.filename} {member.CRC} {member.file_size}".encode(errors="replace")
+    folder = cache_folder() / "unpacked"
+    path = folder / (hashlib.sha256(identity).hexdigest()[:32] + Path(member.filename).suffix)
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        if member.file_size > shutil.disk_usage(folder).free:
+            raise OSError(f"{member.filename} needs {member.file_size / 2**30:.1f} GiB")
+        # Several ranks may do this at once, and none may see half a file.
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            Path(archive.extract(member, scratch)).replace(path)
+    return path

@@ -1,0 +1,221 @@
+"""A series of frames with one shape, whatever files it comes from."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from hpcda.data.grid import Grid
+from hpcda.data.gridded.datasets import dataset_pieces
+from hpcda.data.gridded.fields import Field, SeaTemperature, all_times
+from hpcda.data.gridded.files import file_pieces
+from hpcda.data.gridded.pieces import HOUR, PRECIPITATION, STATIC, Piece
+from hpcda.data.gridded.precipitation import Precipitation
+from hpcda.data.gridded.regridding import contains, describe, is_global, suits_a_model
+from hpcda.data.layout import Layout
+from hpcda.data.times import show
+from hpcda.data.variables import attributes
+from hpcda.errors import InputError
+
+_GLANCE = 48  # the frames that tell whether precipitation can be summed at all
+
+
+class Frames:
+    """A series with ERA5's long names and units on `(time, level, lat, lon)`, each ascending.
+
+    `grid` is the model's, and by default the data's own. Data that lack some of its points are
+    interpolated if `regrid`, and else refused. `member` chooses from an ensemble. The refusal of a
+    grid also names those of the variables in `needs` that are missing.
+    """
+
+    def __init__(
+        self,
+        pieces: Iterable[Piece],
+        source: str,
+        grid: Grid | None = None,
+        regrid: bool = False,
+        member: int | None = None,
+        needs: Sequence[str] = (),
+    ) -> None:
+        self.source = source
+        named: dict[str, list[Piece]] = defaultdict(list)
+        for piece in pieces:
+            named[piece.name].append(piece)
+        pieces = [piece for group in named.values() for piece in group]
+        # Static fields carry any date, and precipitation starts before the first frame.
+        changing = [piece for piece in pieces if piece.name not in STATIC]
+        states = [piece for piece in changing if piece.name != PRECIPITATION]
+        times = next((x for x in map(all_times, (states, changing, pieces)) if len(x)), None)
+        if times is None:
+            raise InputError(f"{source} has no time axis. Use a series of gridded frames.")
+        self._times = times
+
+        self.grid = grid or min((x.axes.grid for x in changing or pieces), key=lambda x: x.size)
+        self._fields: dict[str, Field] = {}
+        for name, group in named.items():
+            if name == "sea_surface_temperature":
+                masks = named.get("land_sea_mask", [])
+                self._fields[name] = SeaTemperature(group, self.grid, member, masks)
+            else:
+                kind = Precipitation if name == PRECIPITATION else Field
+                self._fields[name] = kind(group, self.grid, member)
+        self._levels = sorted({level for field in self._fields.values() for level in field.levels})
+        self._check_grids(pieces, regrid, needs)
+
+    @classmethod
+    def open(cls, path: Path, **options: Any) -> Self:
+        """Open NetCDF, Zarr, GRIB or a ZIP of them, or all that match a glob."""
+        return cls(file_pieces(path), str(path), **options)
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, source: str, **options: Any) -> Self:
+        """The frames of an open dataset, of which this reads only the coordinates."""
+        return cls(dataset_pieces(dataset, source), source, **options)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return self._times.astype("datetime64[ns]")
+
+    @cached_property
+    def fields(self) -> xr.Dataset:
+        """Every variable, lazily, with NaN at the times and levels that it lacks."""
+        variables = {}
+        for name, field in self._fields.items():
+            array = _LazyField(field, self._times, self._levels)
+            lazy = indexing.LazilyIndexedArray(array)
+            variables[name] = xr.Variable(array.dimensions, lazy, attributes(name))
+        axes = {"time": self.times, "lat": np.array(self.grid.lat), "lon": np.array(self.grid.lon)}
+        if self._levels:
+            whole = all(level == int(level) for level in self._levels)
+            axes["level"] = np.array(self._levels, np.int32 if whole else float)
+        return xr.Dataset(variables, axes)
+
+    def has(self, name: str, times: np.ndarray) -> np.ndarray:
+        """Whether a variable without levels is here at each of these times."""
+        return self._fields[name].has(times.astype("datetime64[s]"))
+
+    def require(self, changing: Layout, *static: Layout, times: np.ndarray) -> None:
+        """Refuse, with one list of all that is missing, unless these fields and times are here."""
+        times = times.astype("datetime64[s]")
+        here = self._times[np.searchsorted(self._times, times) % len(self._times)] == times
+        missing = list(self._missing(changing, times[here]))
+        for layout in static:
+            missing += self._missing(layout, None)
+        if not here.all():
+            span = f"{show(self.times[0])} to {show(self.times[-1])}"
+            if len(gaps := np.diff(self._times).astype(int)):
+                span += f", with frames {np.median(gaps) / HOUR:g} hours apart"
+            missing.append(f"the frame of {_some(times[~here])} (it runs from {span})")
+        if missing:
+            raise InputError(
+                f"{self.source} lacks {', '.join(missing)}. "
+                "Use data with the model's variables and levels, every 12 hours."
+            )
+
+    def select(self, layout: Layout, times: np.ndarray) -> xr.Dataset:
+        """The layout's fields at these times, still lazy."""
+        fields = self.fields[list(layout.variables)]
+        if layout.atmospheric:
+            fields = fields.sel(level=list(layout.levels))
+        return fields.sel(time=times) if "time" in fields.dims else fields
+
+    def read(self, fields: xr.Dataset) -> xr.Dataset:
+        """Load some of these frames' fields."""
+        return fields.compute()
+
+    def static(self, layout: Layout, time: np.datetime64 | None = None) -> np.ndarray:
+        """Fields that do not change, `(lat, lon, channel)`, as of `time` or the first frame."""
+        if not layout.variables:
+            return np.empty(layout.shape, np.float32)
+        fields = self.select(layout, self.times[:1] if time is None else np.array([time]))
+        values = layout.stack(self.read(fields.isel(time=0, missing_dims="ignore")))
+        if not np.isfinite(values).all():
+            raise InputError(f"The static fields of {self.source} have gaps. Fill them.")
+        return values
+
+    def _missing(self, layout: Layout, times: np.ndarray | None) -> Iterator[str]:
+        """What is missing of a layout at these frames' times, or of a static one."""
+        faulty = defaultdict(list)
+        for name in layout.variables:
+            field, atmospheric = self._fields.get(name), name in layout.atmospheric
+            if field is None:
+                yield name
+            elif field.fault:
+                faulty[field.fault].append(name)
+            elif times is not None and not field.timed:
+                yield f"{name} with a time axis"
+            elif atmospheric != bool(field.levels):
+                yield f"{name} {'on pressure levels' if atmospheric else 'without levels'}"
+            elif times is not None:
+                levels = [level for level in layout.levels if level in self._levels]
+                yield from _gaps(field, times, levels if atmospheric else [None])
+        yield from (f"{' and '.join(names)} {fault}" for fault, names in faulty.items())
+        if layout.atmospheric and self._levels:
+            yield from (f"{level} hPa" for level in layout.levels if level not in self._levels)
+
+    def _check_grids(self, pieces: list[Piece], regrid: bool, needs: Sequence[str]) -> None:
+        for axes, source in {piece.axes: piece.source for piece in pieces}.items():
+            if not is_global(axes.grid) or not suits_a_model(self.grid):
+                problem = (
+                    f"{source} is not a global grid of even spacing: it has {describe(axes.grid)}. "
+                    "Use a global equiangular or Gaussian grid."
+                )
+            elif not (regrid or contains(axes.grid, self.grid)):
+                problem = (
+                    f"{source} is not on the grid of the model, which has {describe(self.grid)}: "
+                    f"it has {describe(axes.grid)}. Use a grid that contains the model's, or set "
+                    "the key `regrid` to true."
+                )
+            else:
+                continue
+            missing = [name for name in needs if name not in self._fields]
+            rain, times = self._fields.get(PRECIPITATION), self._times[:_GLANCE]
+            if rain and not rain.has(times).any():
+                missing += _gaps(rain, times, [None])
+            raise InputError(problem + (f" It also lacks {', '.join(missing)}." if missing else ""))
+
+
+class _LazyField(BackendArray):
+    """A field as xarray's lazy indexing takes it."""
+
+    def __init__(self, field: Field, times: np.ndarray, levels: list[float]) -> None:
+        self._field, self._times, self._levels = field, times, np.array(levels)
+        sizes = {"time": len(times)} if field.timed else {}
+        sizes |= {"level": len(levels)} if field.levels else {}
+        self.dimensions = (*sizes, "lat", "lon")
+        self.shape, self.dtype = (*sizes.values(), *field.grid.shape), np.dtype(np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        wanted = dict(zip(self.dimensions, key, strict=True))
+        times = self._times[wanted.get("time", 0)]
+        levels = self._levels[wanted["level"]] if "level" in wanted else np.array(None)
+        values = self._field.read(np.atleast_1d(times), np.atleast_1d(levels).tolist())
+        values = values.reshape(*times.shape, *levels.shape, *self._field.grid.shape)
+        if isinstance(wanted["lon"], int | np.integer):
+            return np.asarray(values[..., wanted["lon"]][..., wanted["lat"]])
+        return values[..., wanted["lon"]][..., wanted["lat"], :]
+
+
+def _gaps(field: Field, times: np.ndarray, levels: Sequence[float | None]) -> Iterator[str]:
+    if absent := [level for level in levels if level is not None and level not in field.levels]:
+        yield f"{field.name} at {' and '.join(map(str, absent))} hPa"
+    found = [field.has(times, level) for level in levels if level not in absent]
+    if found and len(gaps := times[~np.all(found, axis=0)]):
+        if isinstance(field, Precipitation):
+            yield f"enough precipitation for a 12-hour sum at {_some(gaps)} ({field.shortfall})"
+        else:
+            yield f"{field.name} at {_some(gaps)}"
+
+
+def _some(times: np.ndarray) -> str:
+    return show(times[0]) + (f" and {len(times) - 1} more" if len(times) > 1 else "")

@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import pytest
+
+import hpcda
+from benchmarks import official
+from hpcda.cli import main
+from hpcda.data.grid import Grid
+from hpcda.locations import cache_folder
+from hpcda.models.gencast import write_checkpoint
+from hpcda.models.gencast.untrained import random_checkpoint
+from tests.tiny import NETWORK
+
+PAPER = "dm_graphcast/gencast/params/GenCast 1p0deg <2019.npz"
+MINI = "dm_graphcast/gencast/params/GenCast 1p0deg Mini <2019.npz"
+TRAJECTORY = (
+    "dm_graphcast/gencast/dataset/source-era5_date-2019-03-29_res-1.0_levels-13_steps-30.nc"
+)
+
+
+@pytest.fixture(scope="module")
+def objects(tmp_path_factory):
+    """The official task and names, with a tiny network at 30°."""
+    folder, channels = tmp_path_factory.mktemp("bucket"), official.channels(30)
+    official.unit_statistics().write(folder)
+    found = {f"dm_graphcast/gencast/stats/{one.name}": one.read_bytes() for one in folder.iterdir()}
+    checkpoint = replace(random_checkpoint(NETWORK, channels), license="Not for sale.")
+    write_checkpoint(folder / "weights", checkpoint)
+    official.write_trajectory(folder / "frames.nc", channels, 3)
+    weights = (folder / "weights").read_bytes()
+    return found | {PAPER: weights, MINI: weights, TRAJECTORY: (folder / "frames.nc").read_bytes()}
+
+
+def test_the_paper_preset_needs_nothing_else(server, objects, tmp_path, capsys):
+    small = {"cycles": 1, "filter": {"particles": 2}, "free.members": 0}
+    small["sampler"] = {"steps": 2, "sigma_min": 0.1, "corrections": 0, "solver": "cg"}
+    with pytest.raises(hpcda.InputError, match="hpcda download"):
+        hpcda.run("paper", tmp_path / "run", small)
+
+    server.objects |= objects
+    server.faults |= {PAPER: ["drop", 503], TRAJECTORY: ["corrupt"]}
+    assert main(["download"]) == 0
+    assert "licence: Not for sale." in capsys.readouterr().out
+    cached = {
+        f"dm_graphcast/{path.relative_to(cache_folder())}": path.read_bytes()
+        for path in cache_folder().rglob("*.*")
+    }
+    assert cached == {name: data for name, data in objects.items() if name != MINI}
+
+    analysis = hpcda.open_store(hpcda.run("paper", tmp_path / "run", small) / "analysis.zarr")
+    assert analysis.temperature.shape == (1, 2, 13, *Grid.equiangular(30).shape)
+
+
+def test_cached_files_need_no_network(server, objects, capsys):
+    server.objects |= objects
+    paths = hpcda.download()
+    server.requests.clear()
+    capsys.readouterr()
+    assert hpcda.download("paper", "1p0deg") == paths
+    assert not server.requests
+    assert "Not for sale." in capsys.readouterr().out
+    hpcda.download("mini")
+    assert server.gets("") == [(MINI, 0)]
+
+
+def test_a_damaged_copy_is_named(server, objects):
+    server.objects |= objects
+    hpcda.download("mini")[0].write_bytes(objects[MINI][:1000])
+    with pytest.raises(hpcda.InputError, match=r"Mini.*Delete it"):
+        hpcda.download("mini")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("papr", "Did you mean 'paper'"),
+        ("paper --cycles 3", "ERA5 on its own"),
+        ("paper era5", "ERA5 on its own"),
+        ("era5 --cycles 3", "needs --start, --out"),
+        ("--server nowhere", "not a web address"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_request(server, capsys, arguments, message):
+    assert main(["download", *arguments.split()]) == 2
+    assert message in capsys.readouterr().err
+    assert not server.requests
