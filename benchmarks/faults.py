@@ -16,12 +16,14 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks import victim
 from benchmarks.victim import Kill
+from hpcda.campaign.feedback import read_feedback
 from hpcda.campaign.store import open_store
 from hpcda.errors import HpcdaError
 from tests.conftest import QUICK_COMPILING
@@ -105,6 +107,10 @@ class Trial:
             for key, truth in self._truth(name).isel(lengths).data_vars.items():
                 if not str(key).endswith(("_seconds", "_moved")):  # these depend on the layout
                     np.testing.assert_allclose(seen[key], truth, TOLERANCE, TOLERANCE, err_msg=key)
+            if name == STORES[0]:
+                ours = read_feedback(self.folder)
+                theirs = read_feedback(self._expected, range(1, seen.sizes["time"] + 1))
+                pd.testing.assert_frame_equal(ours, theirs, atol=TOLERANCE)
         except (AssertionError, HpcdaError, KeyError, ValueError) as error:
             print(f"{self.folder / name}: {error}", file=sys.stderr)
             return None

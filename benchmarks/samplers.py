@@ -40,6 +40,8 @@ def sample_gflop(inputs: Inputs) -> float:
     sampler, solver = inputs.config.sampler.build()
     particle = np.stack([inputs.state(-1), inputs.state(0)])
     model, moment = inputs.model(), Moment(0, 0, 0, 0, inputs.observations(1))
+    if (sheet := inputs.observing.sheet(1)) and sheet.support is not None:
+        model = model.focus(sheet.support)
     everywhere, nowhere = (
         count_flop(jax.jit(partial(sample_one, sampler, solver)).trace(0, particle, (model, given)))
         for given in (moment, moment._replace(observations=None))

@@ -1,6 +1,7 @@
 """A campaign's observations, synthetic and from files, in the same shapes for every cycle."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -20,9 +21,12 @@ from hpcda.observations.readers import read_reports
 from hpcda.observations.sheet import Sheet, is_placed, stack_tables
 from hpcda.observations.spool import Spool, find_files
 from hpcda.observations.synthetic import SyntheticObservations
+from hpcda.observations.tally import Tally
 
 ROUND = 256  # capacities are multiples, so that a longer campaign often finds its programs cached
 FORECAST_FLOOR = 0.5  # of the typical change in 12 hours
+
+logger = logging.getLogger(__name__)
 
 
 class Survey(NamedTuple):
@@ -34,6 +38,7 @@ class Survey(NamedTuple):
     digests: dict[int, str]
     rows: int
     nodes: int
+    tally: Tally
 
 
 class Observing:
@@ -78,24 +83,27 @@ class Observing:
     @cached_property
     def survey(self) -> Survey:
         """Read every file and screen every cycle."""
-        digests, rows, nodes = {}, 0, 0
+        digests, rows, nodes, tally = {}, 0, 0, Tally()
         for cycle in self._spool.counts if self._settings.files else ():
             reports, in_window = self._read(cycle)
+            tally.add(screened := self._screen(reports, in_window))
             if in_window.any():
                 digests[cycle] = _digest(reports[in_window])
-                screened = self._screen(reports, in_window)
                 rows = max(rows, int(is_placed(screened).sum()))
                 nodes = max(nodes, len(self._support(screened)))
         if self._settings.files and not rows:
             nodes = len(self._drawn_support())
         room = min(_rounded(nodes), self._layout.grid.size // 2) if self._is_sparse(nodes) else 0
-        return Survey(digests, _rounded(rows), room)
+        for doubt in tally.doubts():
+            logger.warning(doubt)
+        return Survey(digests, _rounded(rows), room, tally)
 
     def describe(self) -> str:
         """A line on the files, for the log."""
         within, left_out = self._spool.counts.total(), self._spool.left_out
         return (
             f"Read {within:,} reports for the cycles, and {left_out:,} of other times or none. "
+            f"{self.survey.tally.describe()}. "
             f"{len(self.survey.digests)} of {self._config.cycles} cycles have some in their window"
         )
 

@@ -166,6 +166,8 @@ def _describe(record: Plan) -> str:
     text = ""
     if "alpha" in record:
         text = f"  alpha {record['alpha']:.2g}  N_eff {record['n_eff']:.1f}"
+    if record.get("observations_used") == 0:
+        text += "  no observation used"
     if replaced := record["replaced"].sum():
         text += f"  {replaced} non-finite replaced"
     return text

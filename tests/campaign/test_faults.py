@@ -39,8 +39,8 @@ def spoil(patch, cycle, numbers):
     """Make these draws of both ensembles non-finite, as a diverging sampler would."""
     sample = programs.Programs.sample
 
-    def spoiling(self, ensemble, moment, skip):
-        for batch, (particles, finite) in sample(self, ensemble, moment, skip):
+    def spoiling(self, ensemble, moment, *rest):
+        for batch, (particles, finite) in sample(self, ensemble, moment, *rest):
             bad = np.isin(batch, numbers) & (moment.cycle == cycle)
             particles[bad] = np.nan
             yield batch, (particles, finite & ~bad)

@@ -152,6 +152,9 @@ def test_varying_counts_compile_once_and_an_empty_cycle_is_a_forecast(run):
     folder, compiling = run
     assert compiling == {1}
     assert hpcda.read_feedback(folder, [2]).empty
+    log = (folder / "run.log").read_text().splitlines()
+    (line,) = (line for line in log if "no observation used" in line)
+    assert "cycle 2/4" in line
     assert list(xr.open_zarr(folder / "analysis.zarr").ancestor[1]) == list(range(7))
 
 
@@ -223,6 +226,16 @@ def test_synthetic_observations_have_feedback(tiny_campaign):
     at = {name: xr.DataArray(feedback[name]) for name in ("lat", "lon", "level")}
     np.testing.assert_allclose(feedback.analysis_mean, analysis.temperature_mean.sel(at), atol=1e-5)
     assert len(feedback) == analysis.observations_used
+
+
+def test_values_in_other_units_get_a_warning_and_the_log_counts_them(config, tmp_path, caplog):
+    wind = {"variable": "u_component_of_wind", "value": 400}
+    rows = [report(1, "cm/s", lat, 0, **wind) for lat in range(4)] + [report(1, "sound", 0, 0)]
+    for count, warned in ((2, False), (4, True)):
+        write(tmp_path / "a.csv", rows[4 - count :])
+        inputs = Inputs(hpcda.load_config(config, {"observations.files": [tmp_path / "a.csv"]}))
+        assert f"1 pass the first checks ({count} impossible_value)" in inputs.observing.describe()
+        assert ("values of u_component_of_wind are impossible in m s-1" in caplog.text) == warned
 
 
 def test_files_of_other_dates_and_damaged_feedback_are_refused(config, campaign, tmp_path):

@@ -126,7 +126,7 @@ class _Table:
         return factors[units]
 
     def _levels(self, piece: pd.DataFrame, variable: pd.Series) -> tuple[pd.Series, np.ndarray]:
-        """The variables, named for the surface where a row says that it is there, and the levels."""
+        """The variables, named for the surface where a row says it is there, and the levels."""
         if "level" not in piece:
             return variable.replace(_AT_SURFACE), np.full(len(piece), np.nan)
         surface = matches(piece["level"], "(?i:surface|sfc)")
