@@ -1,12 +1,13 @@
 """A campaign's settings: the tables and keys of its TOML file."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    StrictBool,
     StrictInt,
     ValidationInfo,
     model_validator,
@@ -30,6 +31,25 @@ def _anchored(name: str, info: ValidationInfo) -> str:
     return anchor(name, info.context or Path.cwd())
 
 
+def _one_or_more(given: Any, info: ValidationInfo) -> str | tuple[str, ...]:
+    names = given if isinstance(given, list | tuple) else [given]
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(f"{given!r} names no file. Give a path or a glob, or a list of them")
+    anchored = tuple(_anchored(name, info) for name in names)
+    return anchored[0] if isinstance(given, str) else anchored
+
+
+def _spacing_or_file(given: Any, info: ValidationInfo) -> float | str:
+    if isinstance(given, str) and given:
+        return _anchored(given, info)
+    if type(given) in (int, float) and 0.1 <= given <= 90 and round(180 / given, 6) % 1 == 0:
+        return float(given)
+    raise ValueError(
+        f"{given!r} is no grid. Give a spacing from 0.1 to 90 degrees that divides 180, "
+        "or a file on the model's grid"
+    )
+
+
 Location = Annotated[str, Field(min_length=1), AfterValidator(_anchored)]
 Locations = Annotated[
     tuple[Location, ...],
@@ -40,18 +60,21 @@ Locations = Annotated[
 class ModelTable(Table):
     checkpoint: Location
     statistics: Location | None = None
+    grid: Annotated[float | str, BeforeValidator(_spacing_or_file)] | None = None
     precision: Precision = "float32"
     rematerialise: bool = False
     batch: StrictInt = Field(1, ge=1, le=4096)
 
 
-class InitialTable(Table):
-    path: Location | None = None
+class StatesTable(Table):
+    path: Annotated[str | tuple[str, ...], BeforeValidator(_one_or_more)] | None = None
+    regrid: StrictBool = False
+    member: StrictInt | None = Field(None, ge=0)
+    precipitation_hours: StrictInt | None = Field(None, ge=0, le=12)
+
+
+class InitialTable(StatesTable):
     time: Date | None = None
-
-
-class ReferenceTable(Table):
-    path: Location | None = None
 
 
 class ObservationsTable(Table):
@@ -106,7 +129,7 @@ class Config(Table):
     cycles: StrictInt = Field(30, ge=1, le=MAX_CYCLES)
     model: ModelTable
     initial: InitialTable = InitialTable()
-    reference: ReferenceTable = ReferenceTable()
+    reference: StatesTable = StatesTable()
     observations: ObservationsTable = ObservationsTable()
     filter: FilterTable = FilterTable()
     free: FreeTable = FreeTable()

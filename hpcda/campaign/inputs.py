@@ -1,8 +1,6 @@
 """The files that a config names, opened and checked against each other."""
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -11,19 +9,19 @@ import xarray as xr
 
 from hpcda.campaign.config import Config
 from hpcda.campaign.observing import Observing
+from hpcda.campaign.opening import naming, open_reference, open_start
+from hpcda.campaign.plausibility import check_state, check_static
 from hpcda.campaign.record import reports_key
 from hpcda.data.gridded import Frames
 from hpcda.data.times import STEP, minutes, show
 from hpcda.data.units import GRAVITY
 from hpcda.diffusion import Observations
-from hpcda.errors import InputError
 from hpcda.locations import locate
 from hpcda.models.gencast import Channels, Compute, GenCast, Scaling, Statistics, read_checkpoint
+from hpcda.models.gencast.forcings import FORCINGS
 from hpcda.models.gencast.model import check_weights
 from hpcda.models.gencast.network import Blueprint
 from hpcda.models.gencast.statistics import statistics_files
-
-_FAR = 6  # standard deviations: no real field's global mean is so far from its climate's
 
 
 class Inputs:
@@ -36,25 +34,27 @@ class Inputs:
         self._files = {"model.checkpoint": checkpoint} | {
             f"model.statistics ({path.name})": path for path in statistics_files(folder).values()
         }
-        with _naming("model.checkpoint"):
+        with naming("model.checkpoint"):
             self.checkpoint = read_checkpoint(checkpoint)
-        with _naming("model.statistics"):
+        with naming("model.statistics"):
             statistics = Statistics.read(folder)
 
-        with _naming("initial.path" if config.initial.path else "reference.path"):
-            self._initial = Frames.open(locate(config.initial.path or config.reference.path or ""))
-            self.start = np.datetime64(config.initial.time or self._initial.times[0] + STEP, "s")
-            channels = Channels.of(self.checkpoint.task, statistics, self._initial.grid)
-            self.layout, self._static = channels.state, channels.static
-            # Precipitation is predicted but never read, so the start can do without it.
-            self._read = self.layout.only(self.checkpoint.task.inputs)
-            self._initial.require(self._read, self._static, times=self.time(np.arange(-1, 1)))
-        self.scaling = Scaling.of(channels, statistics, self._initial.static(self._static))
+        task = self.checkpoint.task
+        self._initial = open_start(config, [name for name in task.inputs if name not in FORCINGS])
+        self.start = np.datetime64(config.initial.time or self._initial.times[0] + STEP, "s")
+        with naming("model.statistics"):
+            channels = Channels.of(task, statistics, self._initial.grid)
+        self.layout, self._static = channels.state, channels.static
+        # Precipitation is predicted but never read, so the start can do without it.
+        self._read = self.layout.only(task.inputs)
+        layouts = self.layout, self._read, self._static
+        self._reference = open_reference(config, self._initial, self.start, layouts)
+        self._ground = self._initial.static(self._static, self.start)
+        self.scaling = Scaling.of(channels, statistics, self._ground)
         self._compute = Compute(config.model.precision, config.model.rematerialise)
         blueprint = Blueprint(self.checkpoint.architecture, *channels.features(), self._compute)
         check_weights(self.checkpoint, blueprint)
 
-        self._reference = self._open_reference()
         self.observing = Observing(config, self.scaling, self._orography(), self.start, self._truth)
 
     def time(self, cycle: int | np.ndarray) -> np.ndarray:
@@ -88,8 +88,8 @@ class Inputs:
 
     def _orography(self) -> np.ndarray | None:
         """The ground's height in m, if the model knows it."""
-        ground = self._static.only(["geopotential_at_surface"])
-        return self._initial.static(ground)[..., 0] / GRAVITY if ground.variables else None
+        channels = self._static.channels_of("geopotential_at_surface")
+        return self._ground[..., channels[0]] / GRAVITY if channels else None
 
     @cached_property
     def _land(self) -> np.ndarray:
@@ -102,7 +102,7 @@ class Inputs:
         if self._reference:
             parts.append(self._frames(np.arange(1, self.config.cycles + 1)).chunk(time=1))
         frames = xr.concat(parts, "time", join="override").astype(np.float32, keep_attrs=False)
-        return frames.assign(self._static.unstack(self._initial.static(self._static)).data_vars)
+        return frames.assign(self._static.unstack(self._ground).data_vars)
 
     def examine(self) -> dict[str, str]:
         """Check the values of every frame, and return a SHA-256 for each input."""
@@ -110,79 +110,28 @@ class Inputs:
         for name, path in (self._files | self.observing.network_files()).items():
             with path.open("rb") as file:
                 hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        for name, mean in zip(
-            self._static.variables, self.scaling.static.mean((0, 1)), strict=True
-        ):
-            if abs(mean) > _FAR:
-                raise InputError(
-                    f"{name} of {self._initial.source} is far from the model's. Check its units."
-                )
-        hashes["the static fields"] = _digest(self._initial.static(self._static))
+        check_static(self.scaling, self._initial.source)
+        hashes["the static fields"] = _digest(self._ground)
         hashes["the starting time"] = _digest(minutes(self.start))
         for cycle in range(-1, self.config.cycles + 1 if self._reference else 1):
             state = self.state(cycle)
-            self._check_values(state, cycle)
+            where = f"{self._source(cycle).source} at {show(self.time(cycle))}"
+            check_state(state, self.scaling, self._read.variables, where)
             hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
         return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
-
-    def _open_reference(self) -> Frames | None:
-        if self.config.reference.path is None:
-            return None
-        with _naming("reference.path"):
-            reference = Frames.open(locate(self.config.reference.path))
-            if not reference.grid.matches(self.layout.grid):
-                raise InputError(
-                    f"{reference.source} is not on the grid of {self._initial.source}. "
-                    "Use the same grid for both."
-                )
-            times = self.time(np.arange(1, self.config.cycles + 1))
-            if times[0] <= reference.times[-1] < times[-1]:
-                raise InputError(
-                    f"{reference.source} ends at {show(reference.times[-1])}, before cycle "
-                    f"{len(times)}. Set cycles to {np.sum(times <= reference.times[-1])} or fewer, "
-                    "or use a longer reference."
-                )
-            observed = [
-                name for network in self.config.observations.synthetic for name in network.variables
-            ]
-            reference.require(self.layout.only([*self._read.variables, *observed]), times=times)
-        return reference
 
     def _source(self, cycle: int) -> Frames:
         return self._reference if self._reference and cycle > 0 else self._initial
 
     def _frames(self, cycles: np.ndarray) -> xr.Dataset:
         source = self._source(cycles[0])
-        present = self.layout.only(map(str, source.fields.data_vars))
+        timed = [str(name) for name, field in source.fields.items() if "time" in field.dims]
+        present = self.layout.only(timed)
         frames = source.select(present, self.time(cycles))
         for name in set(self.layout.surface) - set(present.surface):
             gap = np.full((len(cycles), *self.layout.grid.shape), np.nan, np.float32)
             frames[name] = ("time", "lat", "lon"), gap
         return frames
-
-    def _check_values(self, state: np.ndarray, cycle: int) -> None:
-        where = f"of {self._source(cycle).source} at {show(self.time(cycle))}"
-        for index, (name, level) in enumerate(self.layout.channels):
-            field = f"{name} at {level} hPa" if level else name
-            values = state[..., index][np.isfinite(state[..., index])]
-            needed = 1 if np.isfinite(self.scaling.fill[index]) else self.layout.grid.size
-            if name in self._read.variables and len(values) < needed:
-                raise InputError(f"The {field} {where} has missing values. Fill them.")
-            mean, deviation = self.scaling.mean[index], self.scaling.stddev[index]
-            if len(values) and abs(values.mean() - mean) > _FAR * deviation:
-                raise InputError(
-                    f"The {field} {where} averages {values.mean():.4g}, but the model expects "
-                    f"{mean:.4g} ± {deviation:.2g}. Check its units."
-                )
-
-
-@contextmanager
-def _naming(key: str) -> Iterator[None]:
-    """Start an error's message with the config's key."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from error
 
 
 def _digest(values: np.ndarray) -> str:

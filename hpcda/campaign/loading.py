@@ -19,6 +19,7 @@ PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets"
 LOCATION_KEYS = (
     "model.checkpoint",
     "model.statistics",
+    "model.grid",
     "initial.path",
     "reference.path",
     "observations.files",
@@ -60,7 +61,8 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
             overrides[key] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             overrides[key] = text
-        if key in LOCATION_KEYS and not isinstance(overrides[key], str | list):
+        kinds = (str, int, float) if key == "model.grid" else (str, list)
+        if key in LOCATION_KEYS and not isinstance(overrides[key], kinds):
             overrides[key] = text  # a file may be called 2019-03-29
     return overrides
 

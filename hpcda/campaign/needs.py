@@ -18,6 +18,7 @@ from hpcda.campaign.programs import Moment, predict_one, sample_one
 from hpcda.campaign.store import Keep
 from hpcda.campaign.store.array import Array
 from hpcda.campaign.store.records import record_bytes
+from hpcda.campaign.store.reference import reference_arrays
 from hpcda.campaign.store.restart import Restart
 from hpcda.campaign.store.schema import Schema
 
@@ -99,8 +100,9 @@ def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
             arrays = Schema(layout, members, keep, diagnostics).arrays(nowhere, config.cycles)
             sizes[name] = sum(map(_array_bytes, arrays.values()))
             restart.append(_array_bytes(Restart(nowhere, members, (2, *layout.shape)).particles(1)))
+    reference = reference_arrays(inputs.reference_frames())
     return sizes | {
-        "reference.zarr": inputs.reference_frames().nbytes,
+        "reference.zarr": sum(map(_array_bytes, reference.values())),
         # The ensembles take turns, so only one holds two cycles at a time.
         "restart": sum(restart) + (max(restart) if config.cycles > 1 else 0),
         "feedback": feedback_rows * FEEDBACK_ROW_BYTES,

@@ -17,10 +17,12 @@ FORMAT_VERSION = 1
 
 _OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "feedback", "summary.json", "report.html")
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
-# These change no result beyond rounding. Files may move, since their contents are compared.
+# These change no result beyond rounding. Files may move, and be read in other ways, since what
+# is read from them is compared.
 _MAY_CHANGE = (
     *("version", "cycles", "model.batch", "model.rematerialise", "slurm."),
-    *(*LOCATION_KEYS, "observations.read."),
+    *(*LOCATION_KEYS, "observations.read.", "reference."),
+    *("initial.regrid", "initial.member", "initial.precipitation_hours"),
 )
 _REPORTS = "the reports of observations.files for cycle "
 

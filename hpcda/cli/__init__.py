@@ -10,11 +10,13 @@ from hpcda.errors import HpcdaError
 
 COMMANDS = {
     "run": "run a campaign, or go on with one",
+    "check": "check a campaign's inputs, and estimate its memory, disk and work",
     "submit": "queue a campaign on Slurm",
     "status": "show how far a campaign has come",
     "report": "score a campaign",
     "observations": "print what is read from observation files",
     "init": "print a preset as a commented config",
+    "download": "get GenCast's official files, or frames of ERA5",
     "train": "fit a small GenCast to a gridded series",
     "simulate": "make a chaotic global atmosphere to train on",
 }

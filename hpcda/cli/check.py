@@ -1,6 +1,6 @@
 """Check every input of a campaign as a run would, and estimate what the run needs.
 
-It writes nothing, and needs neither MPI nor a GPU.
+It makes no campaign folder, and needs neither MPI nor a GPU.
 
 hpcda check demo
 hpcda check paper --set slurm.nodes=4 --set slurm.gpus_per_node=4

@@ -8,7 +8,9 @@ import xarray as xr
 
 import hpcda
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.loading import parse_overrides, to_toml
 from hpcda.cli import main
+from hpcda.data.grid import Grid
 
 
 @pytest.fixture
@@ -36,7 +38,10 @@ def trajectory(tiny_config):
         ("initial.path=builtin:demo/checkpoint.npz", "not a whole NetCDF file"),
         ("initial.path=builtin:demo/truth.nc", "lacks sea_surface_temperature, geopotential_at"),
         ("model.statistics=builtin:demo", "has no sea_surface_temperature"),
-        ("initial.time=2019-03-29T06:00", "lacks the frame of 2019-03-28 18:00 and 1 more"),
+        ("initial.time=2019-03-29T06:00", "lacks the frame of 2019-03-28 18:00 and 4 more"),
+        ("model.grid=7", "divides 180"),
+        ("model.grid=45", "set the key `regrid` to true"),
+        ("reference.path=[]", "names no file"),
         ("cycles=7", "Set cycles to 6 or fewer"),
         ('observations.synthetic.0.variables=["temperatur"]', "Did you mean 'temperature'"),
         ("observations.synthetic.0.levels=[300]", "Choose from [500, 850]"),
@@ -53,10 +58,13 @@ def test_bad_setting(refusal, assignment, message):
         (lambda x: x.assign(temperature=x.temperature + 273), "Check its units"),
         (lambda x: x.assign(temperature=x.temperature.where(x.lat < 80)), "has missing values"),
         (lambda x: x.assign(land_sea_mask=100 * x.land_sea_mask), "land_sea_mask of"),
+        (lambda x: x.assign(temperature=x.temperature / 100), "but the model expects 0 ± 1"),
+        (lambda x: x.assign(geopotential_at_surface=x.geopotential_at_surface / 9.8), "surface of"),
+        (lambda x: x.rename(total_precipitation_12hr="tp"), "over 1 h, every 12 h"),
         (lambda x: x.where(x.time < x.time[0]), "have gaps"),
         (lambda x: x.assign(temperature=x.temperature.isel(time=0, drop=True)), "a time axis"),
         (lambda x: x.assign(temperature=x.temperature.expand_dims(run=2)), "a single run"),
-        (lambda x: x.assign_coords(level=100 * x.level), "Give them in hPa"),
+        (lambda x: x.assign_coords(level=-x.level), "Give them in hPa"),
         (lambda x: x.isel(lon=slice(5)), "not a global grid"),
         (lambda x: x.sel(level=[500]), "lacks 850 hPa"),
         (lambda x: x.isel(time=slice(0, None, 2)), "lacks the frame of 2019-03-29 12:00"),
@@ -103,3 +111,61 @@ def test_the_start_needs_no_precipitation_and_any_order_of_axes(tiny_config, tra
     np.testing.assert_array_equal(inputs.state(0), expected)
     assert inputs.examine()["the static fields"] == clean.examine()["the static fields"]
     assert inputs.reference_frames().sizes["time"] == 5
+
+
+def test_one_error_has_what_both_the_start_and_the_reference_lack(refusal, trajectory, tmp_path):
+    trajectory.drop_vars(["land_sea_mask", "temperature"]).to_netcdf(tmp_path / "a.nc")
+    trajectory.sel(level=[500]).isel(time=slice(4)).to_netcdf(tmp_path / "b.nc")
+    message = refusal(f"initial.path={tmp_path / 'a.nc'}", f"reference.path={tmp_path / 'b.nc'}")
+    for words in ("a.nc lacks temperature, land_sea_mask", "b.nc lacks 850 hPa", "cycles to 2"):
+        assert words in message
+
+
+def test_every_variable_in_wrong_units_is_named(refusal, trajectory, tmp_path):
+    wrong = trajectory[["sea_surface_temperature", "temperature"]] - 273.15
+    trajectory.assign(wrong).to_netcdf(tmp_path / "a.nc")
+    message = refusal(f"reference.path={tmp_path / 'a.nc'}")
+    assert "\n  sea_surface_temperature is -273" in message
+    assert "\n  temperature at 500 hPa is -273" in message
+
+
+def finer(trajectory):
+    """At 15°, with wild values between the model's points."""
+    grid = Grid.equiangular(15)
+    fine = trajectory.reindex(lat=list(grid.lat), lon=list(grid.lon), method="nearest")
+    return fine.where((fine.lat % 30 == 0) & (fine.lon % 30 == 0), 1e6)
+
+
+@pytest.mark.parametrize("grid", ["30", "{folder}/trajectory.nc"])
+def test_several_files_of_a_finer_ensemble_are_the_same_campaign(
+    tiny_config, trajectory, tmp_path, grid
+):
+    fine = finer(trajectory).rename(total_precipitation_12hr="tp")
+    fine = xr.concat([2 * fine, fine], "number").assign_coords(number=[0, 1])
+    for name, frames in {"a1": slice(2), "a2": slice(2, 4), "b": slice(4, None)}.items():
+        fine.isel(time=frames).to_netcdf(tmp_path / f"{name}.nc")
+    settings = [f'reference.path=["{tmp_path}/a?.nc", "{tmp_path}/b.nc"]', "reference.member=1"]
+    settings += ["reference.precipitation_hours=12", f"model.grid={grid}"]
+    settings = [setting.format(folder=tiny_config.parent) for setting in settings]
+    config, clean = (hpcda.load_config(tiny_config, parse_overrides(x)) for x in (settings, []))
+    assert Inputs(config).examine() == Inputs(clean).examine()
+    (tmp_path / "resolved.toml").write_text(to_toml(config))
+    assert hpcda.load_config(tmp_path / "resolved.toml") == config
+
+
+def test_an_official_checkpoints_name_gives_its_grid(tiny_config, tmp_path):
+    checkpoint = tmp_path / "GenCast 1p0deg Mini <2019.npz"
+    shutil.copy(tiny_config.parent / "checkpoint.npz", checkpoint)
+    overrides = {"model.checkpoint": checkpoint, "model.statistics": tiny_config.parent}
+    with pytest.raises(hpcda.InputError, match="the model, which has 181 latitudes"):
+        Inputs(hpcda.load_config(tiny_config, overrides))
+    inputs = Inputs(hpcda.load_config(tiny_config, overrides | {"reference.regrid": True}))
+    clean = Inputs(hpcda.load_config(tiny_config))
+    np.testing.assert_array_equal(inputs.state(1)[::30, ::30], clean.state(1))
+
+
+def test_rain_that_cannot_be_summed_may_be_left_out(tiny_config, trajectory, tmp_path):
+    trajectory.rename(total_precipitation_12hr="tp").to_netcdf(tmp_path / "a.nc")
+    overrides = {"reference.path": tmp_path / "a.nc", "reference.precipitation_hours": 0}
+    frames = Inputs(hpcda.load_config(tiny_config, overrides)).reference_frames()
+    assert frames.total_precipitation_12hr.isnull().all()

@@ -32,7 +32,7 @@ def objects(tmp_path_factory):
 
 
 def test_the_paper_preset_needs_nothing_else(server, objects, tmp_path, capsys):
-    small = {"cycles": 1, "filter": {"particles": 2}, "free.members": 0}
+    small = {"cycles": 1, "filter": {"particles": 2}, "free.members": 0, "model.grid": 30}
     small["sampler"] = {"steps": 2, "sigma_min": 0.1, "corrections": 0, "solver": "cg"}
     with pytest.raises(hpcda.InputError, match="hpcda download"):
         hpcda.run("paper", tmp_path / "run", small)

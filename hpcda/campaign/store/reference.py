@@ -38,6 +38,11 @@ def write_reference(folder: Path | str, frames: xr.Dataset) -> None:
         _append(draft, variables, 0)
 
 
+def reference_arrays(frames: xr.Dataset) -> dict[str, Array]:
+    """How `write_reference` would lay these frames out."""
+    return _arrays(Path(), _variables(frames))
+
+
 def _variables(frames: xr.Dataset) -> dict[str, xr.Variable]:
     """The fields and their axes, in the stores' order of dimensions, with dates as seconds."""
     frames = frames.reset_coords(drop=True)

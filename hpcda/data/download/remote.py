@@ -8,21 +8,15 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
 from hpcda.data.download.transfer import AbsentError, read
+from hpcda.data.gridded.stores import open_zarr
 from hpcda.errors import InputError, RunError
 
 
 def open_remote(url: str) -> xr.Dataset:
     """A store of Zarr format 2 with consolidated metadata. Only its axes are read now."""
     try:
-        return xr.open_dataset(
-            _WebStore(url),  # type: ignore[arg-type]
-            engine="zarr",
-            zarr_format=2,
-            consolidated=True,
-            decode_timedelta=False,
-            cache=False,
-        )
-    except (OSError, ValueError, KeyError) as error:
+        return open_zarr(_WebStore(url), url, zarr_format=2, decode_timedelta=False)
+    except (OSError, ValueError, KeyError, NotImplementedError) as error:
         raise InputError(
             f"{url} is not a Zarr store with a .zmetadata file. Check the address."
         ) from error

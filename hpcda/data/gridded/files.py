@@ -1,4 +1,4 @@
-"""From a path or a glob to pieces. A file's format is told by its first bytes, not its name."""
+"""From paths and globs to pieces. A file's format is told by its first bytes, not its name."""
 
 import glob
 import hashlib
@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import xarray as xr
@@ -14,6 +14,7 @@ import xarray as xr
 from hpcda.data.gridded.datasets import dataset_pieces
 from hpcda.data.gridded.grib import grib_pieces
 from hpcda.data.gridded.pieces import Piece
+from hpcda.data.gridded.stores import open_zarr
 from hpcda.errors import InputError
 from hpcda.locations import cache_folder
 
@@ -23,8 +24,8 @@ _SUFFIXES = (".nc", ".nc4", ".grib", ".grib2", ".grb", ".grb2")
 _NOT_WHOLE = "is not a whole NetCDF file, Zarr store or GRIB file"
 
 
-def file_pieces(pattern: Path) -> Iterator[Piece]:
-    for path in _matches(pattern):
+def file_pieces(patterns: Iterable[Path]) -> Iterator[Piece]:
+    for path in dict.fromkeys(path for pattern in patterns for path in _matches(pattern)):
         if _magic(path).startswith(b"PK"):
             for name, member in _unpacked(path).items():
                 yield from _pieces(member, f"{name} in {path}")
@@ -68,9 +69,12 @@ def _pieces(path: Path, source: str) -> Iterator[Piece]:
         raise InputError(f"{source} is not a Zarr store. For the files in it, give {path / '*'}")
     # The netCDF library reads zeros past the end of a classic file that was cut short.
     classic = magic in (b"CDF\x01", b"CDF\x02")
-    engine = "zarr" if path.is_dir() else "scipy" if classic else "netcdf4"
     try:
-        dataset = xr.open_dataset(path, engine=engine, decode_timedelta=True, cache=False)
+        if path.is_dir():
+            dataset = open_zarr(path, source, decode_timedelta=True)
+        else:
+            engine = "scipy" if classic else "netcdf4"
+            dataset = xr.open_dataset(path, engine=engine, decode_timedelta=True, cache=False)
     except (OSError, ValueError, KeyError, TypeError, IndexError) as error:
         raise InputError(f"{source} {_NOT_WHOLE} ({error}). Copy it again.") from error
     return dataset_pieces(dataset, source)

@@ -2,19 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from hpcda.data.grid import Grid
 from hpcda.data.gridded.datasets import dataset_pieces
 from hpcda.data.gridded.fields import Field, SeaTemperature, all_times
 from hpcda.data.gridded.files import file_pieces
+from hpcda.data.gridded.lazy import LazyField
 from hpcda.data.gridded.pieces import HOUR, PRECIPITATION, STATIC, Piece
 from hpcda.data.gridded.precipitation import Precipitation
 from hpcda.data.gridded.regridding import contains, describe, is_global, suits_a_model
@@ -30,8 +31,9 @@ class Frames:
     """A series with ERA5's long names and units on `(time, level, lat, lon)`, each ascending.
 
     `grid` is the model's, and by default the data's own. Data that lack some of its points are
-    interpolated if `regrid`, and else refused. `member` chooses from an ensemble. The refusal of a
-    grid also names those of the variables in `needs` that are missing.
+    interpolated if `regrid`, and else refused. `member` chooses from an ensemble.
+    `precipitation_hours` is the period of a plain `tp`, or 0 to leave precipitation out. The
+    refusal of a grid also names those of the variables in `needs` that are missing.
     """
 
     def __init__(
@@ -41,12 +43,16 @@ class Frames:
         grid: Grid | None = None,
         regrid: bool = False,
         member: int | None = None,
+        precipitation_hours: int | None = None,
         needs: Sequence[str] = (),
     ) -> None:
         self.source = source
         named: dict[str, list[Piece]] = defaultdict(list)
         for piece in pieces:
-            named[piece.name].append(piece)
+            if precipitation_hours and piece.label in ("tp", "total_precipitation"):
+                piece = replace(piece, period=precipitation_hours * HOUR)
+            if precipitation_hours != 0 or piece.name != PRECIPITATION:
+                named[piece.name].append(piece)
         pieces = [piece for group in named.values() for piece in group]
         # Static fields carry any date, and precipitation starts before the first frame.
         changing = [piece for piece in pieces if piece.name not in STATIC]
@@ -69,9 +75,9 @@ class Frames:
         self._check_grids(pieces, regrid, needs)
 
     @classmethod
-    def open(cls, path: Path, **options: Any) -> Self:
-        """Open NetCDF, Zarr, GRIB or a ZIP of them, or all that match a glob."""
-        return cls(file_pieces(path), str(path), **options)
+    def open(cls, *paths: Path, **options: Any) -> Self:
+        """Open files of NetCDF, Zarr, GRIB or ZIPs of them. A path may be a glob."""
+        return cls(file_pieces(paths), " + ".join(map(str, paths)), **options)
 
     @classmethod
     def of(cls, dataset: xr.Dataset, source: str, **options: Any) -> Self:
@@ -87,7 +93,7 @@ class Frames:
         """Every variable, lazily, with NaN at the times and levels that it lacks."""
         variables = {}
         for name, field in self._fields.items():
-            array = _LazyField(field, self._times, self._levels)
+            array = LazyField(field, self._times, self._levels)
             lazy = indexing.LazilyIndexedArray(array)
             variables[name] = xr.Variable(array.dimensions, lazy, attributes(name))
         axes = {"time": self.times, "lat": np.array(self.grid.lat), "lon": np.array(self.grid.lon)}
@@ -96,12 +102,13 @@ class Frames:
             axes["level"] = np.array(self._levels, np.int32 if whole else float)
         return xr.Dataset(variables, axes)
 
-    def has(self, name: str, times: np.ndarray) -> np.ndarray:
-        """Whether a variable without levels is here at each of these times."""
-        return self._fields[name].has(times.astype("datetime64[s]"))
-
     def require(self, changing: Layout, *static: Layout, times: np.ndarray) -> None:
         """Refuse, with one list of all that is missing, unless these fields and times are here."""
+        if missing := self.missing(changing, *static, times=times):
+            raise InputError(self.refusal(missing))
+
+    def missing(self, changing: Layout, *static: Layout, times: np.ndarray) -> list[str]:
+        """What these frames lack of these fields and times, in words."""
         times = times.astype("datetime64[s]")
         here = self._times[np.searchsorted(self._times, times) % len(self._times)] == times
         missing = list(self._missing(changing, times[here]))
@@ -110,13 +117,15 @@ class Frames:
         if not here.all():
             span = f"{show(self.times[0])} to {show(self.times[-1])}"
             if len(gaps := np.diff(self._times).astype(int)):
-                span += f", with frames {np.median(gaps) / HOUR:g} hours apart"
+                span += f", with frames {np.median(gaps) / HOUR:g} h apart"
             missing.append(f"the frame of {_some(times[~here])} (it runs from {span})")
-        if missing:
-            raise InputError(
-                f"{self.source} lacks {', '.join(missing)}. "
-                "Use data with the model's variables and levels, every 12 hours."
-            )
+        return missing
+
+    def refusal(self, missing: Sequence[str]) -> str:
+        return (
+            f"{self.source} lacks {', '.join(dict.fromkeys(missing))}. "
+            "Use data with the model's variables and levels, every 12 hours."
+        )
 
     def select(self, layout: Layout, times: np.ndarray) -> xr.Dataset:
         """The layout's fields at these times, still lazy."""
@@ -161,10 +170,15 @@ class Frames:
 
     def _check_grids(self, pieces: list[Piece], regrid: bool, needs: Sequence[str]) -> None:
         for axes, source in {piece.axes: piece.source for piece in pieces}.items():
-            if not is_global(axes.grid) or not suits_a_model(self.grid):
+            if not is_global(axes.grid):
                 problem = (
                     f"{source} is not a global grid of even spacing: it has {describe(axes.grid)}. "
                     "Use a global equiangular or Gaussian grid."
+                )
+            elif not suits_a_model(self.grid):
+                problem = (
+                    f"{self.source} has {describe(self.grid)}, but a model needs the same spacing "
+                    "in both. Set model.grid to the model's, and the key `regrid` to true."
                 )
             elif not (regrid or contains(axes.grid, self.grid)):
                 problem = (
@@ -179,31 +193,6 @@ class Frames:
             if rain and not rain.has(times).any():
                 missing += _gaps(rain, times, [None])
             raise InputError(problem + (f" It also lacks {', '.join(missing)}." if missing else ""))
-
-
-class _LazyField(BackendArray):
-    """A field as xarray's lazy indexing takes it."""
-
-    def __init__(self, field: Field, times: np.ndarray, levels: list[float]) -> None:
-        self._field, self._times, self._levels = field, times, np.array(levels)
-        sizes = {"time": len(times)} if field.timed else {}
-        sizes |= {"level": len(levels)} if field.levels else {}
-        self.dimensions = (*sizes, "lat", "lon")
-        self.shape, self.dtype = (*sizes.values(), *field.grid.shape), np.dtype(np.float32)
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        wanted = dict(zip(self.dimensions, key, strict=True))
-        times = self._times[wanted.get("time", 0)]
-        levels = self._levels[wanted["level"]] if "level" in wanted else np.array(None)
-        values = self._field.read(np.atleast_1d(times), np.atleast_1d(levels).tolist())
-        values = values.reshape(*times.shape, *levels.shape, *self._field.grid.shape)
-        if isinstance(wanted["lon"], int | np.integer):
-            return np.asarray(values[..., wanted["lon"]][..., wanted["lat"]])
-        return values[..., wanted["lon"]][..., wanted["lat"], :]
 
 
 def _gaps(field: Field, times: np.ndarray, levels: Sequence[float | None]) -> Iterator[str]:

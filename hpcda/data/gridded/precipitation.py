@@ -10,6 +10,7 @@ from hpcda.data.gridded.fields import Field
 from hpcda.data.gridded.pieces import HOUR, Piece
 
 _WINDOW = 12 * HOUR
+_FIX = "set the key `precipitation_hours` to the true period, or to 0 to do without"
 
 _Term = tuple[int, int, int]  # an accumulation's sign, its period, and the seconds since it ended
 
@@ -29,14 +30,11 @@ class Precipitation(Field):
     def shortfall(self) -> str:
         """Why a sum may be impossible."""
         if not self._parts:
-            return "its period is not stated: use GRIB, or name it like total_precipitation_6hr"
+            return f"its period is not stated: {_FIX}"
         period = min(self._parts)
         gaps = np.diff(self._parts[period].times).astype(int)
         every = f", every {np.median(gaps) / HOUR:g} h" if len(gaps) else ""
-        return (
-            f"it has accumulations over {period / HOUR:g} h{every}: get them without gaps, leave "
-            "them out, or state their true period in a name like total_precipitation_6hr"
-        )
+        return f"it has accumulations over {period / HOUR:g} h{every}: get them all, or {_FIX}"
 
     def has(self, times: np.ndarray, level: float | None = None) -> np.ndarray:
         return np.array([self._terms(time) is not None for time in times], bool)

@@ -1,0 +1,49 @@
+"""Files as ECMWF delivers them, against known values."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from hpcda.data.grid import Grid
+from hpcda.data.gridded import Frames
+from hpcda.errors import InputError
+
+SERIES = "series/era5_msl_vo850_2p5deg_6h_20251201-20260228.nc"
+MEMBERS, FORECASTS = "gridded/era5-levels-members.grib", "gridded/pl_regular_ll.grib"
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "name", "time", "place", "value"),
+    [
+        (SERIES, {}, "mean_sea_level_pressure", "2026-01-15T12", (50, 5), 101095.81),
+        (MEMBERS, {"member": 3}, "temperature", "2017-01-01T12", (51, 6, 850), 274.571),
+        (FORECASTS, {}, "temperature", "2024-06-03T12", (50, 10, 500), 257.074),
+        (FORECASTS, {}, "temperature", "2024-06-03T18", (50, 10, 500), 257.207),
+    ],
+)
+def test_known_values(real_data, file, options, name, time, place, value):
+    field = Frames.open(real_data / file, **options).fields[name]
+    where = dict(zip(("lat", "lon", "level"), place, strict=False))
+    assert field.sel(time=np.datetime64(time), **where).item() == pytest.approx(value, rel=3e-6)
+
+
+def test_the_stores_older_packed_file(real_data):
+    field = Frames.open(real_data / "gridded/era5_2t_1.nc").fields["2m_temperature"]
+    assert field.sel(lat=40, lon=20).item() == pytest.approx(286.185, abs=1e-3)
+
+
+def test_a_whole_member_is_as_cfgrib_reads_it(real_data):
+    theirs = xr.load_dataset(real_data / MEMBERS, engine="cfgrib", indexpath="").sel(number=7)
+    theirs = theirs.sortby(["latitude", "isobaricInhPa"])
+    ours = Frames.open(real_data / MEMBERS, member=7, grid=Grid.equiangular(6)).fields
+    np.testing.assert_allclose(ours.geopotential, theirs.z[..., ::2, ::2], rtol=1e-6)
+
+
+def test_an_ensemble_needs_a_member(real_data):
+    with pytest.raises(InputError, match="`member` to one of 0 to 9"):
+        Frames.open(real_data / MEMBERS).fields.temperature.load()
+
+
+def test_a_region_with_one_hour_of_rain_a_day_has_both_faults_named(real_data):
+    with pytest.raises(InputError, match=r"not a global grid.*12-hour sum.*over 1 h, every 24 h"):
+        Frames.open(real_data / "gridded/data_stream-oper_stepType-accum.nc")
