@@ -1,5 +1,6 @@
 """The run loop."""
 
+import gc
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
@@ -43,6 +44,7 @@ def run_campaign(
     except Stopped as stop:
         # The lock is free by now, so the next run need not wait for it.
         raise Stopped(f"{stop} {world.on_root(requeuer.requeue)}") from None
+    gc.collect()  # lazy readers hold their files until then, and a notebook may want to rewrite one
 
 
 def record_job(folder: Path, job_id: str) -> None:

@@ -1,4 +1,5 @@
 import shutil
+from collections import Counter
 
 import jax
 import numpy as np
@@ -73,8 +74,8 @@ def config(tiny_config, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def run(config, tmp_path_factory):
-    """The campaign's folder, and the cycles in which something was compiled."""
-    advance, events, compiling = Track.advance, [], set()
+    """The campaign's folder, and how many programs each cycle compiled."""
+    advance, events, compiling = Track.advance, [], Counter()
 
     def listen(event, *_, **__):
         events.extend([event] * ("jaxpr_to_mlir" in event))
@@ -150,7 +151,8 @@ def test_a_cycles_support_changes_no_draw(config, campaign):
 
 def test_varying_counts_compile_once_and_an_empty_cycle_is_a_forecast(run):
     folder, compiling = run
-    assert compiling == {1}
+    assert set(compiling) == {1, 2}
+    assert compiling[2] == 1  # the unguided sampler, which any later empty cycle reuses
     assert hpcda.read_feedback(folder, [2]).empty
     log = (folder / "run.log").read_text().splitlines()
     (line,) = (line for line in log if "no observation used" in line)
