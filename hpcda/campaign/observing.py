@@ -73,7 +73,7 @@ class Observing:
     def network_files(self) -> dict[str, Path]:
         """The users' files that synthetic networks depend on, by a name for the record."""
         files = self._synthetic.files if self._synthetic else []
-        return {f"file {n} of observations.synthetic": path for n, path in enumerate(files, 1)}
+        return {f"observations.synthetic ({n}: {p.name})": p for n, p in enumerate(files, 1)}
 
     def fixed_support(self) -> np.ndarray | None:
         """The few grid nodes that are observed, if no file makes them vary by cycle."""

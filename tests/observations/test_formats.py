@@ -151,6 +151,15 @@ def test_isd_flags_and_calms_in_both_layouts(save):
     assert values(reports, lat=-9.056, lon=-118.54) == expected
     assert list(reports["flagged"]) == [True, False, False, False]
     pd.testing.assert_frame_equal(read_observations(save(table.encode())), reports)
+    pd.testing.assert_frame_equal(read_observations(save(record.encode("utf-16"))), reports)
+    resaved = "station;date;latitude;longitude;elevation;wnd;tmp;dew;slp\n12345699999;"
+    resaved += "1.1.2021 00:20;-9,056;-118,54;1,524;999,9,C,9999,9;-0010,3;+9999,9;10132,1\n"
+    again = read_observations(save(resaved.encode()), time_zone="CET")
+    pd.testing.assert_frame_equal(again, reports.assign(elevation=1.524))
+    with pytest.raises(InputError, match="line 2, TMP is '-10,3'"):
+        read_observations(save(resaved.replace("-0010", "-10").encode()))
+    with pytest.raises(InputError, match="line 3, station is 'Total'"):
+        read_observations(save(f"{resaved}Total;;1;2;3;;;;".encode()))
     with pytest.raises(InputError, match="line 2"):
         read_observations(save(f"{record}\n{record[:90]}".encode()))
 

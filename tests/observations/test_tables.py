@@ -86,7 +86,7 @@ SPELLINGS = {
     "blank rows": swap("186\n", "186\n\n  \n,,,,,,,,,\n# checked\n"),
     "joined files": swap("186\n", "186\n" + CLEAN.splitlines(True)[0]),
     "names": swap("time,lat,lon", "Date/Time (UTC),LATITUDE,Long", "2m_temperature", "T2M"),
-    "Pa": swap("level", "Level [Pa]", "500", "50000"),
+    "Pa": swap(",level,", ",Level [Pa],", "500", "50000"),
     "hemispheres": swap("-33.5,-70.25", "33.5°S,70.25 W", "50.75", "50.75N"),
     "typography": swap("-33.5", "−３３.５", "1520", "1\xa0520"),
     "missing codes": swap("250.125,,,,", "250.125,N/A,,-,-999.9"),

@@ -13,11 +13,13 @@ import pyarrow as pa
 
 from hpcda.errors import InputError
 from hpcda.observations.readers import bufr, ghcnh, igra, isd
+from hpcda.observations.readers.noaa import has_titles
 from hpcda.observations.readers.options import ReadOptions
 from hpcda.observations.readers.reports import as_reports
 from hpcda.observations.readers.sheets import Delimited, Parquet, Sheet
 from hpcda.observations.readers.sources import Source, unpack
 from hpcda.observations.readers.table import read_table
+from hpcda.text import detect_encoding
 from hpcda.validation import validate
 
 _OTHER_FORMATS = {
@@ -59,16 +61,19 @@ def _read(source: Source, options: ReadOptions) -> Iterator[pd.DataFrame]:
         raise InputError("it is a tar archive. Unpack it")
     if head.startswith(b"PAR1"):
         return _read_sheet(Parquet(source), options)
-    for module in (bufr, isd, igra):
-        if module.SIGNATURE.search(head):
+    if bufr.SIGNATURE.search(head):
+        return bufr.read(source)
+    text = head.decode(detect_encoding(head) or "utf-8-sig", "replace")
+    for module in (isd, igra):
+        if module.SIGNATURE.match(text):
             return module.read(source)
     return _read_sheet(Delimited(source, options.encoding), options)
 
 
 def _read_sheet(sheet: Sheet, options: ReadOptions) -> Iterator[pd.DataFrame]:
     for module in (ghcnh, isd):
-        if set(sheet.header) >= module.TITLES:
-            return module.read_sheet(sheet)
+        if has_titles(sheet, module.TITLES):
+            return module.read_sheet(sheet, options)
     return read_table(sheet, options)
 
 

@@ -2,19 +2,14 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from hpcda.data.units import ZERO_CELSIUS
-from hpcda.errors import InputError
 from hpcda.observations.readers.cells import matches
-from hpcda.observations.readers.isd import BAD_CODES
-from hpcda.observations.readers.names import find_columns
-from hpcda.observations.readers.numbers import parse_numbers
+from hpcda.observations.readers.noaa import BAD_CODES, station_pieces
 from hpcda.observations.readers.options import ReadOptions
 from hpcda.observations.readers.reports import one_row_per_value
 from hpcda.observations.readers.sheets import Sheet
-from hpcda.observations.readers.timeline import Timeline
 
 TITLES = {"temperature", "temperature_Quality_Code"}
 
@@ -27,7 +22,7 @@ _ELEMENTS = {
     "direction": ("wind_direction", 1, 0),
     "speed": ("wind_speed", 1, 0),
 }
-_SUFFIXES = ("", "_Quality_Code", "_Source_Code")
+_SUFFIXES = ("_Quality_Code", "_Source_Code")
 # Quality codes are those of a value's source. 5 is "removed" for these, and "passed" for the rest.
 _FIVE_IS_REMOVED = ("220", "221", "222", "223", "347", "348")
 # A letter names the check that a value failed, except for ISD's marks of an accepted value.
@@ -35,33 +30,16 @@ _ISD_SOURCES = ("313", "314", "315", "322", "335", "343", "344", "346")
 _ISD_ACCEPTED = ("A", "C", "I", "M", "P", "R", "U")
 
 
-def read_sheet(sheet: Sheet) -> Iterator[pd.DataFrame]:
+def read_sheet(sheet: Sheet, options: ReadOptions) -> Iterator[pd.DataFrame]:
     """The reports in a file of one station, pipe-separated or Parquet."""
-    columns = find_columns(sheet.header)
-    if not {"lat", "lon", "station"} <= set(columns) or not (
-        "date" in columns or {"year", "month", "day", "hour"} <= set(columns)
-    ):
-        raise InputError("this GHCNh table lacks its station, time or position. Fetch it whole")
-    titles = [title + suffix for title, _, _ in _ELEMENTS.values() for suffix in _SUFFIXES]
-    columns |= {title: sheet.header.index(title) for title in titles if title in sheet.header}
-    timeline = Timeline(sheet, ReadOptions())
-    for piece in sheet.pieces(columns):
-        piece = piece.assign(
-            **{title: "" for title in [*titles, "elevation"] if title not in piece}
-        )
-        places = pd.DataFrame({"time": timeline.times(piece), "station": piece["station"]})
-        for name in ("lat", "lon", "elevation"):
-            places[name] = _numbers(piece[name])
-        values, flags = pd.DataFrame(index=piece.index), pd.DataFrame(index=piece.index)
+    titles = [title for title, _, _ in _ELEMENTS.values()]
+    codes = [title + suffix for title in titles for suffix in _SUFFIXES]
+    for places, cells in station_pieces(sheet, options, codes, titles):
+        values, flags = pd.DataFrame(index=cells.index), pd.DataFrame(index=cells.index)
         for name, (title, factor, offset) in _ELEMENTS.items():
-            values[name] = _numbers(piece[title]) * factor + offset
-            flags[name] = _is_bad(piece[f"{title}_Quality_Code"], piece[f"{title}_Source_Code"])
+            values[name] = cells[title] * factor + offset
+            flags[name] = _is_bad(*(cells[title + suffix] for suffix in _SUFFIXES))
         yield one_row_per_value(places, values, flags, "ghcnh")
-
-
-def _numbers(cells: pd.Series) -> np.ndarray:
-    numbers = parse_numbers(cells)
-    return np.where((numbers > -999) & (numbers < 9999), numbers, np.nan)
 
 
 def _is_bad(code: pd.Series, source: pd.Series) -> pd.Series:

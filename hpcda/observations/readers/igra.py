@@ -12,7 +12,7 @@ from hpcda.observations.readers.fixed import fixed_number, line_pieces
 from hpcda.observations.readers.reports import one_row_per_value
 from hpcda.observations.readers.sources import Source
 
-SIGNATURE = re.compile(rb"\A(\xef\xbb\xbf)?\s*#[\w-]{11} \d{4} \d\d \d\d \d\d [ \d]{4} [ \d]{4} ")
+SIGNATURE = re.compile(r"\s*#[\w-]{11} \d{4} \d\d \d\d \d\d [ \d]{4} [ \d]{4} ")
 
 _MISSING = (-9999, -8888)  # never reported; removed by quality assurance
 _HEADER_LENGTH, _LEVEL_LENGTH = 71, 51

@@ -3,26 +3,29 @@
 import re
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from hpcda.data.units import ZERO_CELSIUS
-from hpcda.errors import InputError
 from hpcda.observations.readers.cells import matches, parse_each, refuse
 from hpcda.observations.readers.fixed import fixed_number, line_pieces
-from hpcda.observations.readers.numbers import parse_numbers
+from hpcda.observations.readers.noaa import BAD_CODES, station_pieces
+from hpcda.observations.readers.options import ReadOptions
 from hpcda.observations.readers.reports import one_row_per_value
 from hpcda.observations.readers.sheets import Sheet
 from hpcda.observations.readers.sources import Source
 from hpcda.observations.readers.times import parse_time
 
-SIGNATURE = re.compile(rb"\A(\xef\xbb\xbf)?\s*\d{4}\w{11}\d{12}.[+-]\d{5}[+-]\d{6}")
+SIGNATURE = re.compile(r"\s*\d{4}\w{11}\d{12}.[+-]\d{5}[+-]\d{6}")
 TITLES = {"WND", "TMP", "DEW", "SLP"}
-BAD_CODES = ("2", "3", "6", "7")  # suspect or erroneous
 
 _MANDATORY_LENGTH = 105
 _GROUPS = {"WND": (60, 70), "TMP": (87, 93), "DEW": (93, 99), "SLP": (99, 105)}
-_PLACE = ("STATION", "DATE", "LATITUDE", "LONGITUDE", "ELEVATION")
+_SHAPES = {
+    "WND": r"\d{3},.,.,\d{4},.",
+    **dict.fromkeys(("TMP", "DEW"), r"[+-]\d{4},."),
+    "SLP": r"\d{5},.",
+    "MA1": r"\d{5},.,\d{5},.",
+}
 
 
 def read(source: Source) -> Iterator[pd.DataFrame]:
@@ -43,23 +46,16 @@ def read(source: Source) -> Iterator[pd.DataFrame]:
         yield _reports(pd.DataFrame(places), pd.DataFrame(groups))
 
 
-def read_sheet(sheet: Sheet) -> Iterator[pd.DataFrame]:
+def read_sheet(sheet: Sheet, options: ReadOptions) -> Iterator[pd.DataFrame]:
     """The reports in CSV, where each group is a cell with commas between its fields."""
-    if lacking := [title for title in _PLACE if title not in sheet.header]:
-        raise InputError(f"this ISD table lacks {', '.join(lacking)}. Fetch it with locations")
-    titles = [title for title in (*_PLACE, *_GROUPS, "MA1") if title in sheet.header]
-    for piece in sheet.pieces({title: sheet.header.index(title) for title in titles}):
-        station = piece["STATION"].str.zfill(11)
-        elevation = parse_numbers(piece["ELEVATION"])
-        places = {
-            "time": parse_each(piece["DATE"], parse_time, "datetime64[s]"),
-            "lat": parse_numbers(piece["LATITUDE"]),
-            "lon": parse_numbers(piece["LONGITUDE"]),
-            "station": station.str[:6] + "-" + station.str[6:],
-            "elevation": np.where((elevation > -999) & (elevation < 9999), elevation, np.nan),
-        }
-        groups = piece.reindex(columns=[*_GROUPS, "MA1"], fill_value="")
-        yield _reports(pd.DataFrame(places), groups.apply(lambda cells: cells.str.replace(",", "")))
+    for places, groups in station_pieces(sheet, options, [*_SHAPES]):
+        station = places["station"].str.zfill(11)
+        places["station"] = station.str[:6] + "-" + station.str[6:]
+        for name, shape in _SHAPES.items():
+            # A spreadsheet takes +0010,1 for a number, and drops its sign and zeros.
+            changed = ~matches(groups[name], f"|{shape}")
+            refuse(groups[name], changed, "ISD does not write it so. Fetch the file again")
+        yield _reports(places, groups.apply(lambda cells: cells.str.replace(",", "")))
 
 
 def _reports(places: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:

@@ -35,7 +35,7 @@ def _encoding(name: str) -> str:
 
 
 class ReadOptions(Table):
-    """How to read tables. The formats of WMO and NOAA need none of this."""
+    """How to read tables. Files as WMO and NOAA write them need none of this."""
 
     time_format: Annotated[str, AfterValidator(_time_format)] | None = None
     time_zone: Annotated[str, AfterValidator(_time_zone)] | None = None
