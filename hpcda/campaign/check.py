@@ -73,7 +73,7 @@ def _flop(config: Config, work: Work, observed_cycles: int) -> dict[str, float]:
 def _describe_inputs(inputs: Inputs) -> str:
     config, (rows, columns, channels) = inputs.config, inputs.layout.shape
     lines = [
-        f"The inputs are sound: {config.cycles} cycles from {show(inputs.start)}, with "
+        f"The inputs are sound: {config.cycles} cycle(s) from {show(inputs.start)}, with "
         f"{config.filter.particles} particles and {config.free_members} free members "
         f"of {columns} x {rows} points and {channels} channels."
     ]

@@ -18,7 +18,7 @@ _DERIVED = {
 }
 
 # For each of the models' units: other units, as `_spelling` writes them, and their factor.
-_FACTORS = {
+_FACTORS: dict[str, dict[str, float]] = {
     "K": {"k kelvin kelvins c celsius centigrade": 1, "f fahrenheit": 5 / 9},
     "Pa": {
         "pa pascal pascals nm-2": 1,

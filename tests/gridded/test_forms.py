@@ -152,6 +152,14 @@ def test_a_glob_of_files_by_variable_day_and_level(tmp_path):
     assert len(frames.times) == 36
 
 
+def test_a_variable_that_is_not_needed_sets_neither_grid_nor_times(tmp_path):
+    weather().to_netcdf(tmp_path / "oper.nc")
+    weather([0], degrees=60)[[SEA]].rename({SEA: "swh"}).to_netcdf(tmp_path / "wave.nc")
+    frames = Frames.open(tmp_path / "*.nc", needs=STATE.variables)
+    assert_is_the_weather(frames)
+    assert frames.times[0] == TIMES[0]
+
+
 def test_a_member_is_chosen():
     members = xr.concat([weather() + 1, weather()], "number").assign_coords(number=[4, 9])
     assert_is_the_weather(Frames.of(members, "members", member=9))

@@ -85,7 +85,10 @@ def like_a_forecast():
 @pytest.mark.parametrize(("edition", "rains"), [(1, like_era5), (2, like_a_forecast)])
 def test_grib_gives_the_clean_state(edition, rains, tmp_path):
     (tmp_path / "download").write_bytes(b"".join([*rains(), *states(edition)]))
-    assert_is_the_weather(Frames.open(tmp_path / "download"), tolerance=1e-5)
+    frames = Frames.open(tmp_path / "download")
+    assert_is_the_weather(frames, tolerance=1e-5)
+    fields = frames.select(STATE, TIMES)
+    assert fields.chunk(time=1).compute().equals(fields.compute())  # in threads, as a run reads
     assert [path.name for path in tmp_path.iterdir()] == ["download"]
 
 

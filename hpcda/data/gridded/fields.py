@@ -73,11 +73,11 @@ class Field:
             for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
                 values = self._read_piece(piece, places[batch], [levels[x] for x in columns])
                 for i, j in np.ndindex(values.shape[:2]):
-                    cell = batch[i], columns[j]
+                    cell = int(batch[i]), columns[j]
                     if piece.lead < leads[cell]:
                         frames[cell], leads[cell] = values[i, j], piece.lead
                     elif piece.lead == leads[cell]:
-                        frames[cell] = _merged(frames[cell], values[i, j], piece, times[batch[i]])
+                        frames[cell] = _merged(frames[cell], values[i, j], piece, times[cell[0]])
         return frames
 
     def _refuse_faults(self) -> None:

@@ -32,8 +32,8 @@ class Frames:
 
     `grid` is the model's, and by default the data's own. Data that lack some of its points are
     interpolated if `regrid`, and else refused. `member` chooses from an ensemble.
-    `precipitation_hours` is the period of a plain `tp`, or 0 to leave precipitation out. The
-    refusal of a grid also names those of the variables in `needs` that are missing.
+    `precipitation_hours` is the period of a plain `tp`, or 0 to leave precipitation out. With
+    `needs`, a model's inputs, other variables that change are ignored, but for precipitation.
     """
 
     def __init__(
@@ -53,6 +53,10 @@ class Frames:
                 piece = replace(piece, period=precipitation_hours * HOUR)
             if precipitation_hours != 0 or piece.name != PRECIPITATION:
                 named[piece.name].append(piece)
+        if named.keys() & set(needs):  # the Store's ZIPs may hold waves too, on a coarser grid
+            named = {
+                name: named[name] for name in (*needs, *STATIC, PRECIPITATION) if name in named
+            }
         pieces = [piece for group in named.values() for piece in group]
         # Static fields carry any date, and precipitation starts before the first frame.
         changing = [piece for piece in pieces if piece.name not in STATIC]
