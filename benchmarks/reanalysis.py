@@ -8,6 +8,7 @@ DIR already holds.
 
 import argparse
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +23,8 @@ from hpcda.data.grid import Grid
 from hpcda.data.gridded import Frames
 from hpcda.models.gencast.mesh import unit_vectors
 
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "data" / "series"
-SERIES = SHARED / "era5_msl_vo850_2p5deg_6h_20251201-20260228.nc"
+SHARED = Path(os.environ.get("HPCDA_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+SERIES = SHARED / "data" / "series" / "era5_msl_vo850_2p5deg_6h_20251201-20260228.nc"
 GRID = Grid.equiangular(5)
 SMOOTHING_DEGREES = 2.5
 TRAINING_ENDS = "2026-02-08"  # the five days from here are for tuning

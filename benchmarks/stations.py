@@ -3,7 +3,7 @@
 python benchmarks/stations.py [million] [positions] [synop] [--work DIR] [--set KEY=VALUE]...
 
 DIR is that of reanalysis.py, whose model is trained first if it is not there. The campaigns go
-in DIR/stations, and go on from what it holds.
+in DIR/stations, and go on from what it holds. The real files are in $HPCDA_SHARED/data.
 """
 
 import argparse
@@ -35,7 +35,7 @@ from hpcda.observations.quality import Status
 from hpcda.observations.readers import read_observations
 from hpcda.parallel import Ensemble, World
 
-SYNOP = reanalysis.SHARED.parent / "observations" / "perf_synop.bufr"
+SYNOP = reanalysis.SHARED / "data" / "observations" / "perf_synop.bufr"
 SYNOP_TIME = np.datetime64("2018-11-02T12:00", "s")
 PRESSURE = reanalysis.OBSERVED
 SIZES = 250_000, 500_000, 1_000_000
@@ -120,7 +120,9 @@ def positions(config: Path, out: Path, settings: dict[str, Any]) -> dict[str, An
     """ERA5's pressure at 2.5°, at the SYNOP stations that report it, with 50 Pa of noise."""
     loaded = hpcda.load_config(config, settings)
     times = np.datetime64(loaded.initial.time, "s") + STEP * np.arange(1, loaded.cycles + 1)
+    start = time.process_time()
     reports = read_observations(SYNOP)
+    reading = {"rows": len(reports), "CPU s": time.process_time() - start}
     reports = reports[(reports["variable"] == PRESSURE) & reports["value"].notna()]
     stations = reports[["station", "lat", "lon"]].dropna().drop_duplicates()
     field = Frames.open(reanalysis.SERIES).fields[PRESSURE].sel(time=times).load()
@@ -142,7 +144,7 @@ def positions(config: Path, out: Path, settings: dict[str, Any]) -> dict[str, An
 
     half = slice(loaded.cycles // 2, None)
     reference = hpcda.open_store(folder / "reference.zarr")[PRESSURE].sel(time=times[half])
-    results = {"stations": {"rows": len(stations)}}
+    results = {SYNOP.name: reading, "stations": {"rows": len(stations)}}
     results |= departures(hpcda.read_feedback(folder, range(1, loaded.cycles + 1)[half]))
     for name in ("analysis", "free"):
         mean = hpcda.open_store(folder / f"{name}.zarr")[f"{PRESSURE}_mean"]
