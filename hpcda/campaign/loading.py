@@ -16,7 +16,14 @@ from hpcda.validation import validate
 
 MAX_BYTES = 2**20
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
-LOCATION_KEYS = ("model.checkpoint", "model.statistics", "initial.path", "reference.path")
+LOCATION_KEYS = (
+    "model.checkpoint",
+    "model.statistics",
+    "model.grid",
+    "initial.path",
+    "reference.path",
+    "observations.files",
+)
 
 
 def preset(name: str) -> str:
@@ -58,7 +65,8 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
             overrides[key] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             overrides[key] = text
-        if key in LOCATION_KEYS and not isinstance(overrides[key], str | list):
+        kinds = (str, int, float) if key == "model.grid" else (str, list)
+        if key in LOCATION_KEYS and not isinstance(overrides[key], kinds):
             overrides[key] = text  # a file may be called 2019-03-29
     return overrides
 

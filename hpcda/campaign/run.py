@@ -1,5 +1,6 @@
 """The run loop."""
 
+import gc
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
@@ -12,6 +13,7 @@ from hpcda.campaign.allocation import explaining_allocation
 from hpcda.campaign.compilation import compilation_cache
 from hpcda.campaign.config import Config
 from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
+from hpcda.campaign.feedback import FOLDER as FEEDBACK_FOLDER
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.jobs import JOB_FILE, own_job
 from hpcda.campaign.programs import Programs
@@ -42,6 +44,7 @@ def run_campaign(
     except Stopped as stop:
         # The lock is free by now, so the next run need not wait for it.
         raise Stopped(f"{stop} {world.on_root(requeuer.requeue)}") from None
+    gc.collect()  # lazy readers hold their files until then, and a notebook may want to rewrite one
 
 
 def record_job(folder: Path, job_id: str) -> None:
@@ -101,6 +104,7 @@ def _prepare(
     if job_id := own_job():
         record_job(folder, job_id)
     write_reference(folder, inputs.reference_frames())
+    remove_drafts(folder / FEEDBACK_FOLDER)
     for store in stores:
         store.create()
 
@@ -151,6 +155,8 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
         f"{config.cycles} cycles, {config.filter.particles} particles, "
         f"{world.size} rank(s), {len(devices)} {devices[0].platform.upper()} device(s)"
     ]
+    if config.observations.files:
+        lines.append(inputs.observing.describe())
     if inputs.checkpoint.license:
         lines.append(f"The weights' licence: {inputs.checkpoint.license.strip()}")
     for line in lines:
@@ -162,6 +168,8 @@ def _describe(record: Plan) -> str:
     text = ""
     if "alpha" in record:
         text = f"  alpha {record['alpha']:.2g}  N_eff {record['n_eff']:.1f}"
+    if record.get("observations_used") == 0:
+        text += "  no observation used"
     if replaced := record["replaced"].sum():
         text += f"  {replaced} non-finite replaced"
     return text
