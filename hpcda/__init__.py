@@ -9,6 +9,7 @@ _HOMES = {
     "InputError": "errors",
     "RunError": "errors",
     "Stopped": "campaign.signals",
+    "compare": "api",
     "load_config": "campaign.loading",
     "open_store": "campaign.store",
     "preset": "campaign.loading",

@@ -6,12 +6,11 @@ not wait for it.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpcda.campaign.signals import listening
-from hpcda.errors import InputError
+from hpcda.campaign.signals import Stopped, listening
 
 if TYPE_CHECKING:
     from hpcda.campaign.config import Config
@@ -23,11 +22,14 @@ def run(
     config: str | Path | Config,
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
+    *,
+    no_report: bool = False,
 ) -> Path:
     """Run a campaign, or go on with the one in `out`, and return its folder.
 
     `config` is a TOML file, a preset's name or a loaded config. Under mpiexec or srun, every rank
     makes the same call. SIGTERM, SIGUSR1 or SIGUSR2 ends it with Stopped, and requeues a Slurm job.
+    With `no_report` it ends with the summary alone, and leaves the rest to a later `report`.
     """
     with listening() as request:
         from hpcda.campaign.loading import load_config
@@ -39,8 +41,15 @@ def run(
             loaded = world.on_root(lambda: load_config(config, overrides))
             folder = Path(out) if out is not None else default_folder(config)
 
+            def stop_if_asked() -> None:
+                if name := request.name():
+                    raise Stopped(f"Stopped by {name} in the report. Every cycle is complete.")
+
             def finish() -> None:
-                report(folder)
+                from hpcda.verification.report import make_report
+
+                brief = no_report or not loaded.output.report
+                make_report(folder, folder, brief=brief, between_steps=stop_if_asked)
                 print(f"Results are in {folder}", flush=True)
 
             run_campaign(world, loaded, folder, request, finish)
@@ -72,22 +81,45 @@ def status(folder: str | Path) -> Status:
     return read_status(Path(folder))
 
 
-def report(folder: str | Path) -> dict[str, Any]:
-    """Score the last complete cycle: print the table, write `summary.json` and return it."""
-    from hpcda.campaign.status import completed_cycles
-    from hpcda.verification.summary import format_summary, summarise
+def report(
+    folder: str | Path,
+    out: str | Path | None = None,
+    *,
+    brief: bool = False,
+    fields: Sequence[str] = (),
+    point: tuple[float, float] | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """Verify a campaign, finished or running: print its table, and return its summary.
 
-    done = completed_cycles(Path(folder))
-    if min(done) == 0:
-        raise InputError(f"{folder} has no complete cycle yet. `hpcda status` shows its progress.")
-    if min(done) < max(done):
-        raise InputError(
-            f"The free ensemble in {folder} is still in cycle {max(done)}. "
-            "Try again when `hpcda status` counts that cycle as done."
-        )
-    summary = summarise(Path(folder))
-    print(format_summary(summary), flush=True)
-    return summary
+    The page, scores and figures go to `out`, by default the campaign's folder; if `brief`, only
+    `summary.json` does. `fields`, such as `["temperature@850"]`, choose what the figures show,
+    and `point`, a latitude and longitude, where the predictive check is. `scheduler` is the
+    address of a `dask.distributed` scheduler; without one, local threads do the scoring.
+    """
+    from hpcda.verification.report import make_report
+
+    target = Path(folder if out is None else out)
+    return make_report(Path(folder), target, brief, fields, point, scheduler)
+
+
+def compare(
+    folders: Sequence[str | Path],
+    out: str | Path | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    fields: Sequence[str] = (),
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """Set campaigns side by side: print their table, and return it as `comparison.json` has it.
+
+    The page, tables and figures go to `out`, by default `comparison`. `labels` default to the
+    folders' names. The other arguments are those of `report`.
+    """
+    from hpcda.verification.comparison import make_comparison
+
+    target = Path("comparison" if out is None else out)
+    return make_comparison(list(map(Path, folders)), target, labels, fields, scheduler)
 
 
 def default_folder(config: str | Path | Config) -> Path:

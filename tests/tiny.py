@@ -19,6 +19,7 @@ CONFIG = {
     "observations": {"synthetic": [{"variables": ["temperature"], "stride": 2, "error": 0.1}]},
     "filter": {"particles": 7, "n_eff": [2, 3]},
     "sampler": {"steps": 3, "sigma_max": 5.0, "sigma_min": 0.1, "corrections": 0, "solver": "cg"},
+    "output": {"report": False},
 }
 
 

@@ -96,6 +96,9 @@ class OutputTable(Table):
     members: StrictInt | None = Field(None, ge=0)
     variables: tuple[str, ...] | None = None
     every: StrictInt = Field(1, ge=1)
+    report: bool = True
+    draws: StrictInt | None = Field(None, ge=0)
+    draws_cycle: StrictInt | None = Field(None, ge=1)
 
 
 class Config(Table):
@@ -124,4 +127,6 @@ class Config(Table):
             raise ValueError("There is no starting state. Set initial.path or reference.path")
         if self.observations.synthetic and self.reference.path is None:
             raise ValueError("Synthetic observations are drawn from a truth. Set reference.path")
+        if (self.output.draws_cycle or 0) > self.cycles:
+            raise ValueError(f"output.draws_cycle is after the end. Set {self.cycles} or less")
         return self

@@ -15,12 +15,16 @@ CONFIG_FILE = "campaign.toml"
 RECORD_FILE = "record.json"
 FORMAT_VERSION = 1
 
-_OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "feedback", "summary.json", "report.html")
+_OWN_FILES = (
+    *(CONFIG_FILE, "reference.zarr", "restart", "feedback", "draws"),
+    *("summary.json", "report.html", "figures", "scores"),
+)
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
 # These change no result beyond rounding. Files may move, since their contents are compared.
 _MAY_CHANGE = (
     *("version", "cycles", "model.batch", "model.rematerialise", "slurm."),
     *(*LOCATION_KEYS, "observations.read."),
+    *("output.report", "output.draws", "output.draws_cycle"),
 )
 _REPORTS = "the reports of observations.files for cycle "
 

@@ -26,7 +26,7 @@ os.environ.setdefault("SUBMITIT_LOG_LEVEL", "NOCONFIG")
 import submitit
 from submitit.core.utils import FailedJobError, FailedSubmissionError
 
-REPORT_MINUTES = 30
+REPORT_MINUTES = 240
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
         make_folder(folder / SLURM_FOLDER)
         job = campaign.queue("Correct the [slurm] table. Nothing was submitted.")
         record_job(folder, job)
-    report_job = _report_job(config.slurm, folder, job).queue(
+    report_job = _report_job(config, folder, job).queue(
         f"The campaign is queued as job {job}, but its report is not. Run `hpcda report` "
         "afterwards, and set slurm.report_options to suit a CPU job next time."
     )
@@ -114,7 +114,7 @@ def _campaign_job(slurm: SlurmTable, folder: Path) -> _CommandJob:
     # srun does not inherit --cpus-per-task in every version of Slurm.
     cpus = options.get("cpus_per_task", slurm.cpus_per_task)
     srun = ["srun", f"--mpi={slurm.mpi}", f"--cpus-per-task={cpus}"]
-    run = _hpcda("run", folder / CONFIG_FILE, "--out", folder)
+    run = _hpcda("run", "--no-report", folder / CONFIG_FILE, "--out", folder)
     return _CommandJob(
         folder,
         slurm,
@@ -130,14 +130,16 @@ def _campaign_job(slurm: SlurmTable, folder: Path) -> _CommandJob:
     )
 
 
-def _report_job(slurm: SlurmTable, folder: Path, after: str) -> _CommandJob:
+def _report_job(config: Config, folder: Path, after: str) -> _CommandJob:
+    slurm, brief = config.slurm, [] if config.output.report else ["--brief"]
     options = ["--kill-on-invalid-dep=yes", *slurm.report_options]
     return _CommandJob(
         folder,
         slurm,
-        shlex.join(_hpcda("report", folder)),
+        shlex.join(_hpcda("report", *brief, folder)),
         job_name=f"{slurm.name}-report",
-        time=REPORT_MINUTES,
+        cpus_per_task=slurm.cpus_per_task,
+        time=min(REPORT_MINUTES, slurm.minutes),
         dependency=f"afterok:{after}",
         additional_parameters=_parameters(options),
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcda.campaign.assimilation import PLAN_KEYS, Assimilation
 from hpcda.campaign.diagnostics import Stopwatch
+from hpcda.campaign.draws import draw_if_due
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs import Moment, Programs
 from hpcda.campaign.store import EnsembleStore
@@ -57,6 +58,17 @@ class Track:
             with stopwatch("exchange"):
                 self.ensemble, moved = self.ensemble.resample(plan["ancestor"])
             traffic = {"states_moved": moved.states, "bytes_moved": moved.bytes}
+        if observed:
+            moment, folder = self._moment(cycle, observed.observations), store.path.parent
+            draw_if_due(
+                self.inputs,
+                self.programs,
+                self.ensemble,
+                observed,
+                moment,
+                folder,
+                self.after_batch,
+            )
         with stopwatch("sample"):
             plan = self._sample(cycle, observed, plan, stopwatch)
         with stopwatch("write"):

@@ -12,7 +12,7 @@ COMMANDS = {
     "run": "run a campaign, or go on with one",
     "submit": "queue a campaign on Slurm",
     "status": "show how far a campaign has come",
-    "report": "score a campaign",
+    "report": "verify a campaign, or compare several",
     "observations": "print what is read from observation files",
     "init": "print a preset as a commented config",
     "train": "fit a small GenCast to a gridded series",

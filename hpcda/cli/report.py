@@ -1,6 +1,8 @@
-"""Score a campaign's last complete cycle: print the table, and write DIR/summary.json.
+"""Verify a campaign, finished or running: scores, figures and DIR/report.html. Or compare several.
 
 hpcda report runs/demo
+hpcda report runs/demo --field temperature@850 --point 50 5
+hpcda report runs/a runs/b --out runs/a-and-b
 """
 
 import argparse
@@ -10,8 +12,36 @@ import hpcda
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the campaign's folder")
+    add = parser.add_argument
+    add("folders", type=Path, nargs="+", metavar="DIR", help="a campaign's folder")
+    add("--out", type=Path, help="where to write (default: DIR; for several, ./comparison)")
+    add("--brief", action="store_true", help="only the table and summary.json")
+    add(
+        "--field",
+        action="append",
+        default=[],
+        metavar="VARIABLE[@LEVEL]",
+        help="what the figures show; may be repeated",
+    )
+    add(
+        "--point",
+        type=float,
+        nargs=2,
+        metavar=("LAT", "LON"),
+        help="the predictive check is of the nearest observation (default: 50 5)",
+    )
+    add("--label", action="append", help="a campaign's name in a comparison; one for each DIR")
+    add("--scheduler", metavar="ADDRESS", help="score on this dask.distributed scheduler")
 
 
 def main(arguments: argparse.Namespace) -> None:
-    hpcda.report(arguments.folder)
+    folders, out = arguments.folders, arguments.out
+    shared = {"fields": arguments.field, "scheduler": arguments.scheduler}
+    if len(folders) == 1:
+        if arguments.label:
+            raise hpcda.InputError("--label is for a comparison. Give two folders or more.")
+        hpcda.report(folders[0], out, brief=arguments.brief, point=arguments.point, **shared)
+    elif arguments.brief or arguments.point:
+        raise hpcda.InputError("--brief and --point are for one campaign. Give one folder.")
+    else:
+        hpcda.compare(folders, out, labels=arguments.label, **shared)

@@ -15,10 +15,16 @@ from hpcda.cli.options import add_config, add_out
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     add_out(parser)
+    parser.add_argument(
+        "--no-report",
+        action="store_true",
+        help="end with the summary alone, and leave the rest to a later `hpcda report`",
+    )
 
 
 def main(arguments: argparse.Namespace) -> None:
     with listening():  # importing JAX from a cluster's file system can take minutes
         from hpcda.campaign.loading import parse_overrides
 
-        hpcda.run(arguments.config, arguments.out, parse_overrides(arguments.set))
+        overrides = parse_overrides(arguments.set)
+        hpcda.run(arguments.config, arguments.out, overrides, no_report=arguments.no_report)

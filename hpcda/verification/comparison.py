@@ -1,0 +1,218 @@
+"""Several campaigns side by side."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_hex
+
+from hpcda.campaign.store.files import make_folder
+from hpcda.errors import InputError
+from hpcda.verification.findings import Findings, choose_fields, geometric_mean, second_half
+from hpcda.verification.page.rendering import Payload, flat_settings, render
+from hpcda.verification.plots.campaigns import compared_charts, compared_health
+from hpcda.verification.plots.chart import PALETTE
+from hpcda.verification.printing import chart_sheet, print_style, save
+from hpcda.verification.results import Results
+from hpcda.verification.summary import show_number
+from hpcda.verification.tables import number, score_rows, write_csv, write_json
+from hpcda.verification.tasks import task_runner
+from hpcda.verification.verdict import headline, judge
+
+FORMAT_VERSION = 1
+COLUMNS = {
+    "error_over_first": ("error / first", ".2f"),
+    "crps_over_first": ("CRPS / first", ".2f"),
+    "error_over_free": ("error / free", ".2f"),
+    "spread_skill": ("spread / skill", ".2f"),
+    "withheld_over_first": ("withheld / first", ".2f"),
+    "forecast_over_first": ("forecast / first", ".2f"),
+    "seconds_per_cycle": ("s / cycle", ".3g"),
+}
+
+
+def make_comparison(
+    folders: Sequence[Path],
+    out: Path,
+    labels: Sequence[str] | None,
+    keys: Sequence[str],
+    scheduler: str | None,
+) -> dict[str, Any]:
+    """Print the table, write the files and return what `comparison.json` holds."""
+    opened = dict(zip(_labels(folders, labels), map(Results, folders), strict=True))
+    choose_fields(next(iter(opened.values())).fields, keys)
+    make_folder(out)
+    with task_runner(scheduler) as run:
+        campaigns = {label: Findings.of(results, run) for label, results in opened.items()}
+    first = next(iter(campaigns.values()))
+    span = second_half(min(results.cycles for results in opened.values()))
+    settings = _differing_settings(opened)
+    rows = [
+        {"label": label} | _measure(findings, first, span) | {"settings": settings[label]}
+        for label, findings in campaigns.items()
+    ]
+    comparison = {
+        "format": FORMAT_VERSION,
+        "cycles": list(span),
+        "notes": _notes(opened),
+        "campaigns": rows,
+    }
+    write_json(out / "comparison.json", comparison)
+    write_csv(
+        out / "comparison.csv",
+        pd.DataFrame(rows)
+        .drop(columns=["settings", "warnings"])
+        .astype(dict.fromkeys(COLUMNS, float)),
+    )
+    scores = {label: score_rows(findings.scores) for label, findings in campaigns.items()}
+    write_csv(out / "comparison-scores.csv", pd.concat(scores, names=["label"]).reset_index(0))
+
+    columns = {
+        key: entry for key, entry in COLUMNS.items() if any(r[key] is not None for r in rows)
+    }
+    print(_format(comparison, columns), flush=True)
+    _draw(out, campaigns, keys, comparison, columns)
+    print(f"The comparison is {out / 'comparison.html'}", flush=True)
+    return comparison
+
+
+def _labels(folders: Sequence[Path], labels: Sequence[str] | None) -> list[str]:
+    if not folders:
+        raise InputError("There is nothing to compare. Give the campaigns' folders.")
+    if labels is None:
+        names = [folder.resolve().name for folder in folders]
+        labels = names if len(set(names)) == len(names) else list(map(str, folders))
+    if len(labels) != len(folders):
+        raise InputError(
+            f"{len(folders)} campaigns have {len(labels)} label(s). Give one for each."
+        )
+    if len(set(labels)) < len(labels) or not all(labels):
+        raise InputError("Each campaign needs a label of its own. Give each folder and label once.")
+    return list(labels)
+
+
+def _measure(findings: Findings, first: Findings, span: tuple[int, int]) -> dict[str, Any]:
+    """Ratios to the first campaign are geometric means over the fields that both have."""
+
+    def over_first(name: str) -> float | None:
+        ours, theirs = (one.pooled(name, "filter", *span) for one in (findings, first))
+        return geometric_mean(ours / theirs)
+
+    def fit_over_first(group: str, column: str) -> float | None:
+        ours, theirs = (one.departures.pooled(group, *span)[column] for one in (findings, first))
+        return geometric_mean(ours / theirs)
+
+    results, numbers = findings.results, headline(findings, *span)
+    seconds = findings.health.filter(like="_seconds").sum(axis=1, min_count=1).median()
+    return {
+        "folder": str(results.folder),
+        "method": results.method,
+        "members": results.size("filter"),
+        "cycles": results.cycles,
+        "error_over_first": over_first("rmse"),
+        "crps_over_first": over_first("crps"),
+        "error_over_free": numbers["error_over_free"],
+        "spread_skill": numbers["spread_skill"],
+        "withheld_over_first": fit_over_first("withheld", "analysis_rmse"),
+        "forecast_over_first": fit_over_first("used", "forecast_rmse"),
+        "seconds_per_cycle": number(seconds),
+        "warnings": judge(findings)["warnings"],
+    }
+
+
+def _differing_settings(opened: dict[str, Results]) -> dict[str, dict[str, str | None]]:
+    flat = {label: flat_settings(results.settings) for label, results in opened.items()}
+    keys = dict.fromkeys(key for settings in flat.values() for key in settings)
+    differing = [key for key in keys if len({one.get(key) for one in flat.values()}) > 1]
+    return {label: {key: one.get(key) for key in differing} for label, one in flat.items()}
+
+
+def _notes(opened: dict[str, Results]) -> list[str]:
+    """Why a campaign's scores may not be comparable with the first one's."""
+    (name, first), *others = opened.items()
+    notes = []
+    for label, results in others:
+        ours, theirs = results.record["inputs"], first.record["inputs"]
+        frames = [key for key in ours.keys() & theirs.keys() if key.startswith("the frame of")]
+        causes = {
+            "another start": results.start != first.start,
+            "another grid": results.surface.shape != first.surface.shape,
+            "another reference or starting state": any(ours[key] != theirs[key] for key in frames),
+            "other fields": results.fields != first.fields,
+        }
+        if found := [cause for cause, holds in causes.items() if holds]:
+            notes.append(f"{label} has {' and '.join(found)} than {name}.")
+    return notes
+
+
+def _format(comparison: dict[str, Any], columns: dict[str, tuple[str, str]]) -> str:
+    table = pd.DataFrame(
+        {"campaign": row["label"], "method": row["method"], "N": row["members"]}
+        | {title: show_number(row[key], style) for key, (title, style) in columns.items()}
+        | {"warnings": len(row["warnings"])}
+        for row in comparison["campaigns"]
+    )
+    title = "Geometric means over the fields, in cycles {} to {}".format(*comparison["cycles"])
+    return "\n".join([title, table.to_string(index=False), *comparison["notes"]])
+
+
+def _draw(
+    out: Path,
+    campaigns: dict[str, Findings],
+    keys: Sequence[str],
+    comparison: dict[str, Any],
+    columns: dict[str, tuple[str, str]],
+) -> None:
+    # Beyond the palette, a ramp in the order given, which suits a swept setting.
+    ramp = map(to_hex, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(campaigns))))
+    colours = dict(zip(campaigns, ramp if len(campaigns) > len(PALETTE) else PALETTE, strict=False))
+    first, payload = next(iter(campaigns.values())), Payload()
+    fields = dict.fromkeys(field for findings in campaigns.values() for field in findings.fields)
+    charts = {field: compared_charts(campaigns, colours, field) for field in fields}
+    data = {
+        "first": first.main_fields()[0].key,
+        "health": list(map(payload.chart, compared_health(campaigns, colours))),
+        "fields": [
+            field._asdict()
+            | {"key": field.key, "name": field.name, "title": field.title}
+            | {"observed": any(one.is_observed(field) for one in campaigns.values())}
+            | {"charts": list(map(payload.chart, charts[field]))}
+            for field in fields
+        ],
+    }
+    rows = comparison["campaigns"]
+    lead = next(
+        (
+            key
+            for key in ("error_over_first", "withheld_over_first", "forecast_over_first")
+            if key in columns
+        ),
+        None,
+    )
+    ranked = sorted(
+        (row for row in rows if lead and row[lead] is not None), key=lambda row: row[lead]
+    )
+    context = {"colours": colours, "columns": columns, "lead": lead, "ranked": ranked}
+    context |= {
+        "comparison": comparison,
+        "records": {n: c.results.record for n, c in campaigns.items()},
+    }
+    render(
+        out / "comparison.html",
+        "comparison.html",
+        ["comparison.js"],
+        payload.encode(data),
+        **context,
+    )
+    printed = [
+        replace(charts[field][0], title=field.title, observed=first.is_observed(field))
+        for field in first.figure_fields(keys)
+        if charts[field]
+    ]
+    with print_style():
+        if printed:
+            save(chart_sheet(printed, "Campaigns compared   (● observed)"), out, "comparison")

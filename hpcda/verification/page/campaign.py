@@ -1,0 +1,107 @@
+"""The page of one campaign."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.data.times import show
+from hpcda.verification.findings import Findings, second_half
+from hpcda.verification.page.packing import pack_draws, pack_maps
+from hpcda.verification.page.rendering import Payload, flat_settings, render
+from hpcda.verification.plots.fields import field_charts
+from hpcda.verification.plots.filter import health_charts, pit_chart
+from hpcda.verification.predictive import Predictive
+from hpcda.verification.results import Field
+from hpcda.verification.tables import number
+
+MOST_HASHES = 500
+_SHADES = (0.25, 0.5, 0.75, 0.95, 1.05, 1.5)
+
+
+def write_page(
+    path: Path,
+    findings: Findings,
+    summary: dict[str, Any],
+    predictive: Predictive | None,
+    point: tuple[float, float],
+) -> None:
+    results, payload = findings.results, Payload()
+    maps, shared = pack_maps(findings, payload)
+    check = pack_draws(results, predictive, payload) if predictive else None
+    fields = [
+        field._asdict()
+        | {"key": field.key, "name": field.name, "title": field.title, "units": field.unit_label}
+        | {"observed": findings.is_observed(field), "maps": maps.get(field)}
+        | {"charts": list(map(payload.chart, field_charts(findings, field)))}
+        for field in findings.fields
+    ]
+    data = shared | {
+        "days": results.days.tolist(),
+        "dates": list(map(show, results.times)),
+        "fields": fields,
+        "first": findings.main_fields()[0].key,
+        "health": list(map(payload.chart, health_charts(findings))),
+        "check": check,
+        "pit": payload.chart(pit_chart(predictive)) if predictive else None,
+        "point": point,
+    }
+    render(
+        path,
+        "campaign.html",
+        ["maps.js", "check.js", "campaign.js"],
+        payload.encode(data),
+        name=results.folder.resolve().name,
+        results=results,
+        start=show(results.start),
+        summary=summary,
+        verdict=summary["verdict"],
+        notes=_notes(findings),
+        card=_scorecard(findings),
+        late=second_half(results.cycles),
+        predictive=predictive,
+        check=check,
+        settings=flat_settings(results.settings),
+        hashes=list(results.record["inputs"].items())[:MOST_HASHES],
+    )
+
+
+def _scorecard(findings: Findings) -> dict[str, Any] | None:
+    """The last cycle, by variable and level: the error over the free one, or else the error."""
+    results = findings.results
+    if not results.has_reference:
+        return None
+    span = results.cycles, results.cycles
+    values, relative = findings.pooled("rmse", "filter", *span), "free" in results.stores
+    if relative:
+        values = values / findings.pooled("rmse", "free", *span)
+
+    def cell(field: Field) -> dict[str, Any]:
+        value = number(values[field.key])
+        shade = "" if value is None or not relative else f"shade{np.digitize(value, _SHADES)}"
+        observed = findings.is_observed(field)
+        return {"key": field.key, "value": value, "shade": shade, "observed": observed}
+
+    levels = sorted({field.level for field in results.fields}, key=lambda level: -(level or 1e9))
+    rows = [
+        (results.fields[place][0], {field.level: cell(field) for field in results.fields[place]})
+        for place in results.variables.values()
+    ]
+    return {"relative": relative, "levels": levels, "rows": rows}
+
+
+def _notes(findings: Findings) -> list[str]:
+    """What a reader must know of this campaign to read the rest."""
+    results, kept = findings.results, int(findings.scores.kept_members[0])
+    idle = int((findings.health["observations_used"] == 0).sum())
+    planned, size = results.settings["cycles"], results.size("filter")
+    notes = {
+        f"It is not finished: {results.cycles} of {planned} cycles are complete.": results.cycles
+        < planned,
+        "There is no reference, so it is verified against observations.": not results.has_reference,
+        "There is no free ensemble to compare with.": "free" not in results.stores,
+        f"{idle} of {results.cycles} cycles assimilated nothing.": idle,
+        f"CRPS, ranks and members' spectra use the {kept} of {size} members kept.": 0 < kept < size,
+        "No members were kept, so there are no CRPS, ranks or members' spectra.": not kept,
+    }
+    return [note for note, applies in notes.items() if applies]

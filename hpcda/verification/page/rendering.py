@@ -1,0 +1,90 @@
+"""From a template and data to one file.
+
+Jinja escapes all text. Data is compressed JSON in base64, which scripts only put in text nodes.
+The page's own policy forbids every request, and every script but its own.
+"""
+
+import base64
+import hashlib
+import json
+import zlib
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from hpcda.campaign.store import write_atomically
+from hpcda.verification.plots.chart import DAYS, Chart
+from hpcda.verification.summary import show_number
+
+FORMAT_VERSION = 1
+_ASSETS = Path(__file__).parent / "assets"
+
+
+class Payload:
+    """Arrays as bytes, after the JSON that refers to them."""
+
+    def __init__(self) -> None:
+        self._parts: list[bytes] = []
+        self._length = 0
+        self._places: dict[bytes, int] = {}
+
+    def add(self, values: ArrayLike, dtype: DTypeLike = "<f4") -> list[int]:
+        """The array's offset and length in bytes. Equal arrays are held once."""
+        content = np.ascontiguousarray(values, dtype).tobytes()
+        if content not in self._places:
+            self._places[content] = self._length
+            self._parts.append(content)
+            self._length += len(content)
+        return [self._places[content], len(content)]
+
+    def chart(self, chart: Chart) -> dict[str, Any]:
+        series = [
+            one._asdict()
+            | {"x": self.add(one.x), "y": self.add(one.y)}
+            | {"base": None if one.base is None else self.add(one.base)}
+            for one in chart.drawn
+        ]
+        return vars(chart) | {"series": series, "timed": chart.x_label == DAYS}
+
+    def encode(self, data: dict[str, Any]) -> str:
+        head = json.dumps(data, allow_nan=False).encode()
+        content = b"".join([len(head).to_bytes(4, "little"), head, *self._parts])
+        return base64.b64encode(zlib.compress(content, 4)).decode()
+
+
+def render(path: Path, template: str, scripts: list[str], data: str, **context: Any) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_ASSETS),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = show_number
+    script = "\n".join((_ASSETS / name).read_text("utf-8") for name in ["charts.js", *scripts])
+    page = environment.get_template(template).render(
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        data=data,
+        format=FORMAT_VERSION,
+        version=version("hpcda"),
+        **context,
+    )
+    write_atomically(path, page.encode(errors="replace"))  # a folder's name may not be Unicode
+
+
+def flat_settings(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Dotted keys, as `--set` takes them, and their values as text."""
+    flat = {}
+    for key, value in values.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            value = dict(enumerate(value))
+        if isinstance(value, dict):
+            flat |= flat_settings(value, f"{prefix}{key}.")
+        elif value is not None:
+            flat[f"{prefix}{key}"] = json.dumps(value, ensure_ascii=False)
+    return flat

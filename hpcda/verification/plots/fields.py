@@ -1,0 +1,108 @@
+"""Charts of one field."""
+
+import numpy as np
+import pandas as pd
+
+from hpcda.verification.findings import Findings, second_half
+from hpcda.verification.plots.chart import (
+    BLUE,
+    COLOURS,
+    DAYS,
+    GREEN,
+    INK,
+    Chart,
+    Series,
+    Style,
+    level,
+    line,
+)
+from hpcda.verification.results import Field
+
+MOST_RANK_BINS = 20
+
+
+def skill(findings: Findings, field: Field) -> Chart:
+    series = [
+        *_over_time(findings, field, "rmse", "{} RMSE"),
+        *_over_time(findings, field, "spread", "{} spread", "dashed"),
+    ]
+    label = field.with_units("RMSE, spread" if findings.results.has_reference else "spread")
+    return Chart("Skill and spread", DAYS, label, series)
+
+
+def crps(findings: Findings, field: Field) -> Chart:
+    series = [
+        *_over_time(findings, field, "crps", "{} CRPS"),
+        *_over_time(findings, field, "bias", "{} bias", "dotted"),
+    ]
+    return Chart("Fair CRPS and bias", DAYS, field.with_units("CRPS, bias"), series)
+
+
+def calibration(findings: Findings, field: Field) -> Chart:
+    series = [*_over_time(findings, field, "spread_skill", "{}"), level("calibrated", 1)]
+    return Chart("Spread over skill", DAYS, "spread / RMSE", series)
+
+
+def ranks(findings: Findings, field: Field) -> Chart:
+    series = [level("calibrated", 1)]
+    for number, (ensemble, kept) in enumerate(findings.scores.kept_members.to_series().items()):
+        shares = _late_mean(findings, field, "rank_histogram", number)[: kept + 1]
+        if np.isfinite(shares).all():
+            edges = np.linspace(0, kept + 1, min(kept + 1, MOST_RANK_BINS) + 1).round().astype(int)
+            heights = np.add.reduceat(shares, edges[:-1]) / np.diff(edges) * (kept + 1)
+            x, y = np.repeat(edges / (kept + 1), 2)[1:-1], np.repeat(heights, 2)
+            series.append(line(str(ensemble), x, y, COLOURS[str(ensemble)]))
+    return Chart("Rank histogram", "rank of the reference, 0 to 1", "relative frequency", series)
+
+
+def spectra(findings: Findings, field: Field) -> Chart:
+    waves = findings.scores.wavenumber.values
+    power = _late_mean(findings, field, "reference_spectrum")
+    series = [line("reference", waves, power, INK, log=True)]
+    for number, ensemble in enumerate(findings.results.stores):
+        colour = COLOURS[ensemble]
+        members, mean = (
+            _late_mean(findings, field, f"{part}_spectrum", number) for part in ("member", "mean")
+        )
+        series.append(line(f"{ensemble} members", waves, members, colour, log=True))
+        series.append(line(f"{ensemble} mean", waves, mean, colour, "dotted", log=True))
+    units = f"({field.unit_label})" if " " in field.unit_label else field.unit_label
+    label = f"power ({units}²)" if units else "power"
+    return Chart("Zonal power spectra", "zonal wavenumber", label, series, log_x=True, log_y=True)
+
+
+def departures(findings: Findings, field: Field) -> Chart:
+    table, series = findings.departures.table, []
+    stages: tuple[tuple[str, Style], ...] = (("forecast", "dashed"), ("analysis", "line"))
+    for group, colour in (("used", BLUE), ("withheld", GREEN)):
+        rows = table[(table["field"] == field.key) & (table["group"] == group)]
+        days = findings.results.days[rows["cycle"] - 1]
+        for stage, style in stages:
+            series.append(line(f"{group} − {stage}", days, rows[f"{stage}_rmse"], colour, style))
+    return Chart("Fit to the observations", DAYS, field.with_units("RMS departure"), series)
+
+
+def field_charts(findings: Findings, field: Field) -> list[Chart]:
+    makers = (skill, calibration, crps, ranks, spectra) if field in findings.results.fields else ()
+    return [chart for make in (*makers, departures) if (chart := make(findings, field))]
+
+
+def _values(findings: Findings, field: Field, name: str) -> np.ndarray:
+    array = findings.scores.variables[name]
+    return array.values.take(findings.results.fields.index(field), array.dims.index("field"))
+
+
+def _over_time(
+    findings: Findings, field: Field, name: str, label: str, style: Style = "line"
+) -> list[Series]:
+    results, values = findings.results, _values(findings, field, name)
+    return [
+        line(label.format(ensemble), results.days, row, COLOURS[ensemble], style)
+        for ensemble, row in zip(results.stores, values, strict=True)
+    ]
+
+
+def _late_mean(findings: Findings, field: Field, name: str, *ensemble: int) -> np.ndarray:
+    """Over the cycles of the second half that have it."""
+    values = _values(findings, field, name)[ensemble][second_half(findings.results.cycles)[0] - 1 :]
+    return pd.DataFrame(values).mean().to_numpy(float)

@@ -1,0 +1,104 @@
+"""Charts of the filter's health, and of the predictive check."""
+
+import numpy as np
+
+from hpcda.verification.findings import Findings
+from hpcda.verification.health import read_ancestors, surviving
+from hpcda.verification.plots.chart import (
+    BLUE,
+    DAYS,
+    GREEN,
+    GREY,
+    INK,
+    PALETTE,
+    SKY,
+    VERMILION,
+    Chart,
+    Series,
+    Style,
+    level,
+    line,
+    rule,
+    stacked,
+)
+from hpcda.verification.predictive import Predictive
+from hpcda.verification.results import Results
+
+MOST_BRANCHES = 16_000
+PIT_BINS = 20
+
+
+def health_charts(findings: Findings) -> list[Chart]:
+    """Those that the campaign's method has something for."""
+    results, health = findings.results, findings.health
+    days = results.days
+    alpha = [line("", days, health["alpha"], BLUE, log=True)]
+    sizes = [
+        line("N_eff", days, health["n_eff"], BLUE),
+        line("distinct ancestors", days, health["ancestors"], GREEN, "dashed"),
+        level("ensemble size", results.size("filter")),
+    ]
+    fates = findings.departures.fates().reindex(health.index, fill_value=0)
+    if findings.departures.statuses.empty:
+        fates["used"] = health["observations_used"]
+    counts = stacked(days, {n: fates[n].to_numpy() for n in fates}, (BLUE, GREEN, VERMILION, GREY))
+    phases = {
+        name.removesuffix("_seconds").replace("_", " "): health[name].to_numpy()
+        for name in health
+        if name.endswith("_seconds")
+    }
+    charts = [
+        Chart("Tempering", DAYS, "exponent α", alpha, log_y=True),
+        Chart("Effective size", DAYS, "particles", sizes),
+        Chart("Family tree", DAYS, "member", _family_tree(results)),
+        Chart("Observations", DAYS, "count", counts),
+        Chart("Time per cycle of the filter", DAYS, "seconds", stacked(days, phases, PALETTE)),
+    ]
+    return [chart for chart in charts if chart]
+
+
+def pit_chart(predictive: Predictive) -> Chart:
+    heights, edges = np.histogram(predictive.pit().clip(0, 1), PIT_BINS, (0, 1), density=True)
+    bars = stacked((edges[1:] + edges[:-1]) / 2, {"": heights}, (BLUE,))
+    title = f"PIT of {len(predictive.observations):,} observations"
+    return Chart(title, "chance of a lower value", "relative frequency", [*bars, level("flat", 1)])
+
+
+def point_chart(results: Results, predictive: Predictive, key: str, y: float, x: float) -> Chart:
+    """The check of the observation of a field that is nearest to a point."""
+    table, surface = predictive.observations, results.surface
+    rows = np.flatnonzero(table["field"] == key)
+    positions = surface.positions(table.iloc[rows])
+    nearest = surface.nearest(positions, y, x)
+    row, field = rows[nearest], results.field(key)
+    value, error = table.loc[row, ["value", "error"]]
+    ends = np.append(predictive.predictions[row], value)
+    values = np.linspace(ends.min() - 4 * error, ends.max() + 4 * error, 400)
+    series = [
+        line("draws plus noise", values, predictive.density(row, values), BLUE),
+        rule("observation", value, INK),
+    ]
+    title = f"{field.title} at {surface.describe(*positions[nearest, ::-1])}"
+    return Chart(title, field.with_units(field.name), "probability density", series)
+
+
+def _family_tree(results: Results) -> list[Series]:
+    """Of the last cycles, if all would have over `MOST_BRANCHES` branches."""
+    ancestors = read_ancestors(results)
+    if ancestors is None:
+        return []
+    days = np.append(0, results.days)
+    first = max(len(ancestors) - max(MOST_BRANCHES // ancestors.shape[1], 1), 0)
+    alive = surviving(ancestors)[first:]
+
+    def branches(label: str, chosen: np.ndarray, colour: str, style: Style) -> Series:
+        rows, members = (indices[:MOST_BRANCHES] for indices in np.nonzero(chosen))
+        rows, gaps = rows + first, np.full(len(rows), np.nan)
+        x = np.stack([days[rows], days[rows + 1], gaps], axis=1)
+        y = np.stack([ancestors[rows, members], members, gaps], axis=1)
+        return Series(label, x.ravel(), y.ravel(), colour, style)
+
+    return [
+        branches("died out", ~alive, SKY, "hair"),
+        branches("led to the last cycle", alive, INK, "web"),
+    ]

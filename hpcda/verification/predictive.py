@@ -1,0 +1,54 @@
+"""The posterior predictive check: observations beside `H(x) + noise`, for one particle's draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from hpcda.campaign.draws import FOLDER, draws_path, read_draws
+from hpcda.campaign.store import DamageError
+from hpcda.observations.quality import Status
+from hpcda.verification.results import Results
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A cycle's used `observations`, and each draw's `predictions` of them, `(row, draw)`.
+
+    The noise is Gaussian, so it is integrated exactly and not drawn.
+    """
+
+    cycle: int
+    observations: pd.DataFrame
+    predictions: np.ndarray
+
+    def offsets(self) -> np.ndarray:
+        """Prediction minus observation, in units of its error."""
+        value, error = (self.observations[[name]].to_numpy() for name in ("value", "error"))
+        return (self.predictions - value) / error
+
+    def pit(self) -> np.ndarray:
+        """For each observation, the chance that `H(x) + noise` falls below it."""
+        return ndtr(-self.offsets()).mean(axis=1)
+
+    def density(self, row: int, values: np.ndarray) -> np.ndarray:
+        error = self.observations["error"].iloc[row]
+        distances = (values[:, None] - self.predictions[row]) / error
+        return np.exp(-(distances**2) / 2).mean(axis=1) / (error * np.sqrt(2 * np.pi))
+
+
+def read_predictive(results: Results) -> Predictive | None:
+    """That of the latest complete cycle with draws, if there is one."""
+    names = (path.stem for path in (results.folder / FOLDER).glob("*.parquet"))
+    cycles = sorted(int(n) for n in names if n.isdecimal() and 0 < int(n) <= results.cycles)
+    for row, feedback in results.feedback([cycle - 1 for cycle in cycles[-1:]]):
+        path = draws_path(results.folder, row + 1)
+        placed = feedback[feedback["status"].cat.codes < Status.UNOBSERVABLE]
+        predictions = read_draws(path)
+        if len(predictions) != len(placed):
+            raise DamageError.of(path, "does not match its cycle's feedback")
+        used = (placed["status"] == "used").to_numpy() & np.isfinite(predictions).all(axis=1)
+        if used.any():
+            return Predictive(row + 1, placed[used].reset_index(drop=True), predictions[used])
+    return None

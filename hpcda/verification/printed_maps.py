@@ -1,0 +1,132 @@
+"""Maps on paper."""
+
+from dataclasses import replace
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from hpcda.verification.findings import Findings
+from hpcda.verification.plots.chart import COLOURS, INK, Chart, Series
+from hpcda.verification.plots.fields import skill
+from hpcda.verification.plots.maps import COLOUR_MAPS, Maps, Panel, coasts
+from hpcda.verification.printing import WIDTH, chart_sheet, draw, heading, place, short_number
+from hpcda.verification.results import Field, Results
+
+_QUANTITIES = {"value": "value", "error": "mean − reference", "spread": "spread"}
+
+
+def map_sheet(results: Results, field: Field, maps: Maps, used: dict[int, np.ndarray]) -> Figure:
+    """A column per cycle and a row per panel."""
+    if results.surface.shape[0] == 1:
+        return _profile_sheet(results, field, maps)
+    wide, gap, left, head = 1.98, 0.06, 0.28, 0.52
+    high, limits, lines = wide * _aspect(maps), maps.limits(), coasts(results)
+    figure = Figure((WIDTH, head + len(maps.panels) * (high + gap) + 0.05))
+    dotted = any(len(used.get(row, ())) for row in maps.rows)
+    heading(figure, field.title + ("   (dots: where anything is observed)" if dotted else ""))
+    images = {}
+    for line, panel in enumerate(maps.panels):
+        for frame, row in enumerate(maps.rows):
+            axes = place(
+                figure, left + frame * (wide + gap), head + line * (high + gap), wide, high
+            )
+            images[panel.scale] = _draw_map(axes, maps, frame, panel, limits, lines)
+            if line == 0:
+                axes.set_title(f"day {results.days[row]:g}")
+                if len(used.get(row, ())):
+                    size = np.clip(500 / len(used[row]), 0.15, 4)
+                    axes.scatter(*used[row].T, s=size, c="black", linewidths=0, rasterized=True)
+            if frame == 0:
+                axes.text(
+                    -0.03,
+                    0.5,
+                    panel.title,
+                    rotation=90,
+                    ha="right",
+                    va="center",
+                    transform=axes.transAxes,
+                )
+    for scale, image in images.items():
+        rows = [line for line, panel in enumerate(maps.panels) if panel.scale == scale]
+        top, length = head + rows[0] * (high + gap), len(rows) * (high + gap) - gap
+        bar = place(figure, left + len(maps.rows) * (wide + gap), top + 0.03, 0.08, length - 0.06)
+        _colour_bar(bar, image, field.with_units(_QUANTITIES[scale]))
+    return figure
+
+
+def overview(findings: Findings, field: Field, maps: Maps) -> Figure:
+    """One field's last cycle, above the skill of the main fields."""
+    results, limits, lines = findings.results, maps.limits(), coasts(findings.results)
+    panels = [panel for panel in maps.panels if panel.scale == "value"]
+    step = 6.3 / max(len(panels), 3)
+    high = (step - 0.06) * _aspect(maps)
+    figure = Figure((WIDTH, high + 2.6))
+    never = "" if findings.is_observed(field) else ", never observed,"
+    heading(figure, f"{field.title}{never} after {results.days[maps.rows[-1]]:g} days")
+    for number, panel in enumerate(panels):
+        axes = place(figure, 0.1 + number * step, 0.5, step - 0.06, high)
+        image = _draw_map(axes, maps, -1, panel, limits, lines)
+        axes.set_title(panel.title)
+    _colour_bar(place(figure, 0.1 + len(panels) * step, 0.5, 0.08, high), image, field.unit_label)
+    main = findings.main_fields()
+    others = [f for f in main if f != field and not findings.is_observed(f)]
+    for number, one in enumerate(list(dict.fromkeys([main[0], field, *others, *main]))[:3]):
+        axes = place(figure, 0.6 + number * WIDTH / 3, high + 0.85, WIDTH / 3 - 0.74, 1.1)
+        observed = findings.is_observed(one)
+        title = one.title + " (observed)" * observed
+        draw(axes, replace(skill(findings, one), title=title))
+    figure.legend(*axes.get_legend_handles_labels(), loc="lower center", ncols=6)
+    return figure
+
+
+def _aspect(maps: Maps) -> float:
+    west, east, south, north = maps.extent
+    return float(np.clip((north - south) / (east - west), 0.4, 1))
+
+
+def _draw_map(
+    axes: Axes,
+    maps: Maps,
+    frame: int,
+    panel: Panel,
+    limits: dict[str, tuple[float, float]],
+    lines: list[np.ndarray],
+) -> AxesImage:
+    image = axes.imshow(
+        maps.image(frame, panel),
+        matplotlib.colormaps[COLOUR_MAPS[panel.scale]].with_extremes(bad="#d5d9de"),
+        clim=limits[panel.scale],
+        origin="lower",
+        extent=maps.extent,
+        aspect="auto",
+        interpolation="none",
+    )
+    axes.set_autoscale_on(False)
+    axes.add_collection(LineCollection(lines, colors=INK, linewidths=0.3))
+    axes.set_axis_off()
+    return image
+
+
+def _colour_bar(axes: Axes, image: AxesImage, label: str) -> None:
+    ticks, numbers = MaxNLocator(4), FuncFormatter(short_number)
+    axes.figure.colorbar(image, axes, label=label, ticks=ticks, format=numbers)
+
+
+def _profile_sheet(results: Results, field: Field, maps: Maps) -> Figure:
+    """A state of a single row is clearer as lines."""
+    x, charts = np.sort(results.surface.centred(results.surface.x)), []
+    for scale in dict.fromkeys(panel.scale for panel in maps.panels):
+        for frame, row in enumerate(maps.rows):
+            series = [
+                Series(name, x, maps.image(frame, panel)[0], COLOURS.get(name, INK))
+                for panel in maps.panels
+                if panel.scale == scale and (name := panel.title.split()[0].lower())
+            ]
+            label = field.with_units(_QUANTITIES[scale])
+            charts.append(Chart(f"day {results.days[row]:g}", "x", label, series))
+    return chart_sheet(charts, field.title)

@@ -1,0 +1,79 @@
+"""A campaign's report, from its stores to its files."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcda.campaign.store.files import make_folder
+from hpcda.errors import InputError
+from hpcda.verification.findings import Findings, choose_fields, second_half
+from hpcda.verification.results import Results
+from hpcda.verification.scores import score
+from hpcda.verification.summary import format_departures, format_summary, summarise
+from hpcda.verification.tables import number, write_json, write_scores
+from hpcda.verification.tasks import task_runner
+from hpcda.verification.verdict import judge
+
+PAPER_POINT = (50.0, 5.0)
+
+
+def make_report(
+    folder: Path,
+    out: Path,
+    brief: bool = False,
+    keys: Sequence[str] = (),
+    point: Sequence[float] | None = None,
+    scheduler: str | None = None,
+    between_steps: Callable[[], None] = lambda: None,
+) -> dict[str, Any]:
+    """Print the table, write the files and return the summary. `between_steps` may raise."""
+    results = Results(folder)
+    choose_fields(results.fields, keys)
+    y, x = _checked(point or PAPER_POINT, results)
+    make_folder(out)
+    with task_runner(scheduler) as run:
+        # First, so that a run has its table and its summary however long the rest takes.
+        summary = summarise(results, score(results, run, brief=True))
+        write_json(out / "summary.json", summary)
+        print(format_summary(summary), flush=True)
+        if brief:
+            return summary
+        findings = Findings.of(results, run, between_steps)
+
+    # Imported late, so that a brief report does not wait for matplotlib.
+    from hpcda.verification.figures import write_figures
+    from hpcda.verification.page import write_page
+    from hpcda.verification.predictive import read_predictive
+
+    summary = summarise(results, findings.scores) | judge(findings)
+    summary["departures"] = _departure_rows(findings)
+    write_scores(out, results, findings.scores, findings.departures, findings.health)
+    write_json(out / "summary.json", summary)
+    if summary["departures"] and not results.has_reference:
+        print(format_departures(summary), flush=True)
+    for warning in summary["warnings"]:
+        print("Warning: {title}. {evidence} {advice}".format(**warning), flush=True)
+    predictive = read_predictive(results)
+    write_page(out / "report.html", findings, summary, predictive, (y, x))
+    write_figures(out, findings, keys, predictive, (y, x), between_steps)
+    print(f"The report is {out / 'report.html'}", flush=True)
+    return summary
+
+
+def _checked(point: Sequence[float], results: Results) -> Sequence[float]:
+    finite = len(point) == 2 and all(map(math.isfinite, point))
+    if not finite or (results.surface.spherical and abs(point[0]) > 90):
+        raise InputError(f"{list(point)} is no point. Give its latitude, then its longitude.")
+    return point
+
+
+def _departure_rows(findings: Findings) -> list[dict[str, Any]]:
+    span = second_half(findings.results.cycles)
+    return [
+        findings.results.field(str(key))._asdict()
+        | {"group": group, "count": int(row["count"])}
+        | {name: number(value) for name, value in row.drop("count").items()}
+        for group in ("used", "withheld")
+        for key, row in findings.departures.pooled(group, *span).iterrows()
+    ]

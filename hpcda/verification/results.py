@@ -1,0 +1,153 @@
+"""A campaign's folder, opened for verification."""
+
+import re
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hpcda.campaign.feedback import FOLDER as FEEDBACK_FOLDER
+from hpcda.campaign.feedback import read_feedback
+from hpcda.campaign.record import read_record
+from hpcda.campaign.status import completed_cycles
+from hpcda.campaign.store import open_store
+from hpcda.data.units import model_units
+from hpcda.errors import InputError
+from hpcda.verification.surface import Surface
+
+ENSEMBLES = {"filter": "analysis.zarr", "smoothed": "smoothed.zarr", "free": "free.zarr"}
+PARTICLE_FILTER = "particle filter"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+class Field(NamedTuple):
+    """A variable, on one level if it has any."""
+
+    variable: str
+    level: int | None
+    units: str
+
+    @property
+    def key(self) -> str:
+        return self.variable if self.level is None else f"{self.variable}@{self.level}"
+
+    @property
+    def name(self) -> str:
+        return self.variable.replace("_component_of_", " ").replace("_", " ")
+
+    @property
+    def title(self) -> str:
+        return self.name if self.level is None else f"{self.name}, {self.level} hPa"
+
+    @property
+    def unit_label(self) -> str:
+        units = "" if self.units == "1" else self.units
+        return re.sub(r"(?<=[a-zA-Z])-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), units)
+
+    def with_units(self, quantity: str) -> str:
+        return f"{quantity} ({self.unit_label})" if self.unit_label else quantity
+
+
+class Results:
+    """The cycles that the filter and the free ensemble had both completed when this was made.
+
+    Fields are lazy. Methods take a cycle's `row`, which counts from 0.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.cycles = folder, min(completed_cycles(folder))
+        if not self.cycles:
+            raise InputError(
+                f"{folder} has no complete cycle yet. `hpcda status` shows its progress."
+            )
+        self.record = read_record(folder)
+        self.settings = self.record["settings"]
+        self.method = str(self.settings["filter"].get("method", PARTICLE_FILTER))
+        paths = {name: folder / path for name, path in ENSEMBLES.items()}
+        self.stores = {
+            name: open_store(path, dask=False) for name, path in paths.items() if path.exists()
+        }
+        self.reference = open_store(folder / "reference.zarr", dask=False)
+        self.analysis = self.stores["filter"].isel(time=slice(self.cycles))
+        self.surface = Surface.of(self.analysis)
+        self.times = self.analysis.time.values
+        self.start = self.reference.time.values[self.reference.time.values < self.times[0]].max()
+        self.days = (self.times - self.start) / np.timedelta64(1, "D")
+        self.has_reference = self.times[-1] in self.reference.indexes["time"]
+        self.fields = list(self._fields())
+
+    @property
+    def variables(self) -> dict[str, slice]:
+        """Each variable's place among the `fields`."""
+        names = [field.variable for field in self.fields]
+        return {n: slice(names.index(n), names.index(n) + names.count(n)) for n in names}
+
+    def fingerprint(self) -> str:
+        """Changes whenever the scores might."""
+        paths = [self.folder / path for path in (*ENSEMBLES.values(), "reference.zarr")]
+        written = [(path / "zarr.json").stat().st_mtime_ns for path in paths if path.exists()]
+        lengths = [store.sizes["time"] for store in self.stores.values()]
+        return " ".join(map(str, [version("hpcda"), self.cycles, *lengths, *written]))
+
+    def size(self, ensemble: str) -> int:
+        return self.stores[ensemble].sizes["member"]
+
+    def stored(self, ensemble: str, name: str, row: int) -> xr.Variable | None:
+        """A variable's members, or its `_mean` or `_spread`, if they were kept in this cycle."""
+        return _at(self.stores[ensemble], name, self.times[row])
+
+    def truth(self, variable: str, row: int) -> xr.Variable | None:
+        return _at(self.reference, variable, self.times[row])
+
+    def feedback(self, rows: Sequence[int]) -> Iterator[tuple[int, pd.DataFrame]]:
+        """Each cycle's observations, and their `field`: a key, with the nearest model level.
+
+        Cycles from before hpcda kept feedback are left out.
+        """
+        names = (path.stem for path in (self.folder / FEEDBACK_FOLDER).glob("*.parquet"))
+        first = min((int(name) for name in names if name.isdecimal()), default=self.cycles + 1)
+        for row in rows:
+            if row + 1 >= first:
+                table = read_feedback(self.folder, [row + 1])
+                yield row, table.assign(field=self._keys(table))
+
+    def field(self, key: str) -> Field:
+        """Also for what is observed but is no part of the state, such as a dew point."""
+        variable, _, level = key.rpartition("@")
+        if not (variable and level.isdecimal()):
+            variable, level = key, ""
+        other = Field(variable, int(level) if level else None, model_units(variable) or "")
+        return next((field for field in self.fields if field.key == key), other)
+
+    def _fields(self) -> Iterator[Field]:
+        for name, mean in self.analysis.data_vars.items():
+            variable = str(name).removesuffix("_mean")
+            if variable != name and f"{variable}_spread" in self.analysis:
+                for level in mean.level.values.tolist() if "level" in mean.dims else [None]:
+                    yield Field(variable, level, str(mean.attrs.get("units", "")))
+
+    def _keys(self, table: pd.DataFrame) -> pd.Categorical:
+        levels = np.array([0, *sorted({field.level for field in self.fields if field.level})])
+        borders = np.sqrt(levels[1:] * levels[:-1].astype(float))  # halfway in log pressure
+        nearest = np.searchsorted(borders, table["level"].fillna(0).to_numpy())
+        variables = table["variable"].cat
+        keys = [
+            Field(name, level or None, "").key
+            for name in variables.categories
+            for level in levels.tolist()
+        ]
+        codes, unique = pd.factorize(np.array(keys, object))
+        chosen = codes[variables.codes.to_numpy(int) * len(levels) + nearest]
+        return pd.Categorical.from_codes(chosen, unique)
+
+
+def _at(store: xr.Dataset, name: str, time: np.datetime64) -> xr.Variable | None:
+    if name not in store.data_vars:
+        return None
+    variable = store.variables[name]
+    times = store.indexes[variable.dims[0]]
+    return variable[times.get_loc(time)] if time in times else None

@@ -1,0 +1,147 @@
+"""Whether the filter worked: a few numbers, and plain warnings with the setting to try."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hpcda.verification.findings import Findings, geometric_mean, second_half
+from hpcda.verification.tables import number
+
+LEAST_SPREAD = 0.5  # of the error
+MOST_REJECTED = 0.1
+MOST_GROWTH = 2.0  # of the error, from the second quarter to the last
+NO_GAIN = 0.95  # of the free ensemble's error
+
+
+class Concern(NamedTuple):
+    kind: str
+    title: str
+    evidence: str
+    advice: str
+
+
+def judge(findings: Findings) -> dict[str, Any]:
+    """The keys that the full report adds to the summary."""
+    checks = (_collapse, _too_little_spread, _divergence, _rejections, _replacements)
+    concerns = [concern._asdict() for check in checks for concern in check(findings)]
+    return {"verdict": headline(findings, findings.results.cycles), "warnings": concerns}
+
+
+def headline(findings: Findings, first: int, last: int | None = None) -> dict[str, float | None]:
+    """Ratios are geometric means over the fields, in these cycles. The rest is of all cycles."""
+    span = first, last or first
+    ratio = findings.pooled("rmse", "filter", *span) / findings.pooled("rmse", "free", *span)
+    observed = ratio.index.isin(findings.departures.observed)
+    used, withheld = (findings.departures.pooled(group, *span) for group in ("used", "withheld"))
+    fates, health = findings.departures.fates().sum(), findings.health
+    return {
+        "error_over_free": geometric_mean(ratio),
+        "observed_over_free": geometric_mean(ratio[observed]),
+        "unobserved_over_free": geometric_mean(ratio[~observed]),
+        "spread_skill": geometric_mean(findings.pooled("spread_skill", "filter", *span)),
+        "used_analysis_over_forecast": _fit(used),
+        "withheld_analysis_over_forecast": _fit(withheld),
+        "median_n_eff": _median(health["n_eff"]),
+        "observations_used": number(health["observations_used"].sum()),
+        "observations_rejected": float(fates["rejected"]),
+    }
+
+
+def _collapse(findings: Findings) -> Iterator[Concern]:
+    size = findings.results.size("filter")
+    recent = findings.health.loc[second_half(findings.results.cycles)[0] :]
+    for column, name in (("n_eff", "N_eff"), ("ancestors", "number of distinct ancestors")):
+        median = _median(recent[column])
+        if size > 2 and median is not None and median < np.clip(size / 20, 2, 10):
+            yield Concern(
+                "collapse",
+                "The ensemble has collapsed",
+                f"In the second half, the median {name} is {median:.1f} of {size} particles.",
+                "Raise filter.n_eff (or filter.n_eff_share), or filter.particles.",
+            )
+            return
+
+
+def _too_little_spread(findings: Findings) -> Iterator[Concern]:
+    span = second_half(findings.results.cycles)
+    ratios, what = findings.pooled("spread_skill", "filter", *span).dropna(), "the error"
+    if ratios.empty:
+        withheld = findings.departures.pooled("withheld", *span)
+        ratios = (withheld["analysis_expected"] / withheld["analysis_rmse"]).dropna()
+        what = "the misfit to withheld observations, even with their errors,"
+    low = ratios[ratios < LEAST_SPREAD]
+    if len(low) and len(low) >= len(ratios) / 4:
+        worst = findings.results.field(str(low.idxmin())).title
+        yield Concern(
+            "too_little_spread",
+            "There is too little spread",
+            f"In the second half, the spread is under {LEAST_SPREAD} of {what} for {len(low)} of "
+            f"{len(ratios)} fields. It is lowest for {worst}: {low.min():.2f}.",
+            "Raise filter.n_eff (or filter.n_eff_share), filter.particles or sampler.steps, "
+            "or give the observations a larger error.",
+        )
+
+
+def _divergence(findings: Findings) -> Iterator[Concern]:
+    cycles, evidence = findings.results.cycles, None
+    early, late = (cycles // 4 + 1, cycles // 2), (3 * cycles // 4 + 1, cycles)
+    if not findings.health["observations_used"].sum():
+        return
+    numbers = headline(findings, *late)
+    for key, which in (("observed_over_free", "observed"), ("error_over_free", "all")):
+        if (ratio := numbers[key] or 0) > NO_GAIN:
+            evidence = (
+                f"Over {which} fields, the last quarter's error is {ratio:.2f} of the free one."
+            )
+    if evidence is None and cycles >= 16:  # before that, an error still grows from the exact start
+        if findings.results.has_reference:
+            before, after = (findings.pooled("rmse", "filter", *span) for span in (early, late))
+        else:
+            before, after = (
+                findings.departures.pooled("used", *span)["forecast_rmse"] for span in (early, late)
+            )
+        if (growth := geometric_mean(after / before) or 0) > MOST_GROWTH:
+            evidence = f"The error in the last quarter is {growth:.1f} times that in the second."
+    if evidence:
+        yield Concern(
+            "divergence",
+            "The filter is diverging",
+            evidence,
+            "Raise sampler.steps or sampler.iterations, so that the guidance holds; observe more; "
+            "and check the observations' units and errors.",
+        )
+
+
+def _rejections(findings: Findings) -> Iterator[Concern]:
+    statuses, fates = findings.departures.statuses.sum(), findings.departures.fates().sum()
+    checked = fates[["used", "withheld", "rejected"]].sum() + statuses["thinned"]
+    if fates["rejected"] > MOST_REJECTED * checked:
+        far = statuses["far_from_forecast"]
+        yield Concern(
+            "rejections",
+            "Many observations were rejected",
+            f"{fates['rejected']:,} of {checked:,} failed quality control; "
+            f"{far:,} of those were far from the forecast.",
+            "Check their units and positions with `hpcda observations FILE`. If they are right, "
+            "raise observations.quality.threshold or observations.quality.errors.",
+        )
+
+
+def _replacements(findings: Findings) -> Iterator[Concern]:
+    if replaced := int(findings.health["replaced"].sum()):
+        yield Concern(
+            "non_finite",
+            "Some draws were not finite",
+            f"{replaced:,} were replaced by copies of other particles.",
+            'Raise sampler.steps or the observation error, or set model.precision = "float32".',
+        )
+
+
+def _fit(pooled: pd.DataFrame) -> float | None:
+    return geometric_mean(pooled["analysis_rmse"] / pooled["forecast_rmse"])
+
+
+def _median(values: pd.Series) -> float | None:
+    return number(values.median()) if values.count() else None
