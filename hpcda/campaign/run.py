@@ -1,5 +1,6 @@
 """The run loop."""
 
+import gc
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
@@ -43,6 +44,7 @@ def run_campaign(
     except Stopped as stop:
         # The lock is free by now, so the next run need not wait for it.
         raise Stopped(f"{stop} {world.on_root(requeuer.requeue)}") from None
+    gc.collect()  # lazy readers hold their files until then, and a notebook may want to rewrite one
 
 
 def record_job(folder: Path, job_id: str) -> None:
@@ -166,6 +168,8 @@ def _describe(record: Plan) -> str:
     text = ""
     if "alpha" in record:
         text = f"  alpha {record['alpha']:.2g}  N_eff {record['n_eff']:.1f}"
+    if record.get("observations_used") == 0:
+        text += "  no observation used"
     if replaced := record["replaced"].sum():
         text += f"  {replaced} non-finite replaced"
     return text
