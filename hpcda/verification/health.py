@@ -8,7 +8,7 @@ from hpcda.verification.results import Results
 
 def read_health(results: Results) -> pd.DataFrame:
     """A row per cycle: `alpha`, `n_eff`, `ancestors` (distinct), counts, and `*_seconds`."""
-    store, size = results.analysis, results.size("filter")
+    store = results.analysis
     phases = [str(name) for name in store.data_vars if str(name).endswith("_seconds")]
     health = pd.DataFrame(index=pd.RangeIndex(1, results.cycles + 1, name="cycle"))
     for name in ("alpha", "n_eff", "observations_used", *phases):
@@ -18,7 +18,7 @@ def read_health(results: Results) -> pd.DataFrame:
     health["ancestors"] = np.nan if ancestors is None else [len(set(row)) for row in ancestors]
     # A cycle with no observations weighs nothing, and says nothing of the weights' health.
     health.loc[health["observations_used"] == 0, ["alpha", "n_eff", "ancestors"]] = np.nan
-    return health.assign(ancestors=health["ancestors"].where(size > 1))
+    return health
 
 
 def read_ancestors(results: Results) -> np.ndarray | None:

@@ -24,9 +24,9 @@ def map_sheet(results: Results, field: Field, maps: Maps, used: dict[int, np.nda
     """A column per cycle and a row per panel."""
     if results.surface.shape[0] == 1:
         return _profile_sheet(results, field, maps)
-    wide, gap, left, head = 1.98, 0.06, 0.28, 0.52
+    wide, gap, left, head = 1.88, 0.06, 0.58, 0.52
     high, limits, lines = wide * _aspect(maps), maps.limits(), coasts(results)
-    figure = Figure((WIDTH, head + len(maps.panels) * (high + gap) + 0.05))
+    figure = Figure((WIDTH, head + len(maps.panels) * (high + gap) + 0.2))
     dotted = any(len(used.get(row, ())) for row in maps.rows)
     heading(figure, field.title + ("   (dots: where anything is observed)" if dotted else ""))
     images = {}
@@ -41,16 +41,7 @@ def map_sheet(results: Results, field: Field, maps: Maps, used: dict[int, np.nda
                 if len(used.get(row, ())):
                     size = np.clip(500 / len(used[row]), 0.15, 4)
                     axes.scatter(*used[row].T, s=size, c="black", linewidths=0, rasterized=True)
-            if frame == 0:
-                axes.text(
-                    -0.03,
-                    0.5,
-                    panel.title,
-                    rotation=90,
-                    ha="right",
-                    va="center",
-                    transform=axes.transAxes,
-                )
+            _label(axes, results, panel.title * (frame == 0), line == len(maps.panels) - 1)
     for scale, image in images.items():
         rows = [line for line, panel in enumerate(maps.panels) if panel.scale == scale]
         top, length = head + rows[0] * (high + gap), len(rows) * (high + gap) - gap
@@ -74,7 +65,7 @@ def overview(findings: Findings, field: Field, maps: Maps) -> Figure:
         axes.set_title(panel.title)
     _colour_bar(place(figure, 0.1 + len(panels) * step, 0.5, 0.08, high), image, field.unit_label)
     main = findings.main_fields()
-    others = [f for f in main if f != field and not findings.is_observed(f)]
+    others = [f for f in results.fields if f.variable not in (field.variable, main[0].variable)]
     for number, one in enumerate(list(dict.fromkeys([main[0], field, *others, *main]))[:3]):
         axes = place(figure, 0.6 + number * WIDTH / 3, high + 0.85, WIDTH / 3 - 0.74, 1.1)
         observed = findings.is_observed(one)
@@ -82,6 +73,20 @@ def overview(findings: Findings, field: Field, maps: Maps) -> Figure:
         draw(axes, replace(skill(findings, one), title=title))
     figure.legend(*axes.get_legend_handles_labels(), loc="lower center", ncols=6)
     return figure
+
+
+def _label(axes: Axes, results: Results, title: str, is_lowest: bool) -> None:
+    """Only the outer maps have axes."""
+    if title or is_lowest:
+        axes.set_axis_on()
+        axes.spines[:].set_visible(False)
+        axes.xaxis.set_visible(is_lowest)
+        axes.yaxis.set_visible(bool(title))
+        axes.set_ylabel(title)
+        axes.tick_params(labelsize=6, length=1.5, pad=1.5)
+        if results.surface.spherical:
+            axes.set_xticks([-120, 0, 120], ["120° W", "0°", "120° E"])
+            axes.set_yticks([-60, 0, 60], ["60° S", "0°", "60° N"])
 
 
 def _aspect(maps: Maps) -> float:

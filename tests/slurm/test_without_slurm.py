@@ -58,8 +58,8 @@ def test_stops_keep_every_finished_particle(tiny_config, tiny_campaign, tmp_path
         status = hpcda.status(tmp_path)
         assert (len(written), status.state, status.cycles_done) == (count, "stopped", cycles)
         assert (status.seconds_left is not None) == bool(cycles)
-        if count == 17:
-            assert hpcda.report(tmp_path)["cycles"] == 1
+        if cycles:  # at the last stop, the filter is a cycle ahead of the free ensemble
+            assert hpcda.report(tmp_path, brief=True)["cycles"] == 1
         else:
             with pytest.raises(hpcda.InputError, match="hpcda status"):
                 hpcda.report(tmp_path)
@@ -87,7 +87,7 @@ def test_a_dry_run_prints_the_script_and_writes_nothing(tiny_config, tmp_path, c
     for option in ("--ntasks-per-node=4", "--gpus-per-node=4", "--exclusive", "--cpus-per-task=9"):
         assert f"#SBATCH {option}" in lines
     words = shlex.split(lines[-1])
-    assert {"--kill-on-bad-exit=1", "--cpus-per-task=9"} < set(words)
+    assert {"--kill-on-bad-exit=1", "--cpus-per-task=9", "--no-report"} < set(words)
     assert words[-3:] == [str(folder / "campaign.toml"), "--out", str(folder)]
     assert main(command) == 2
     assert "no sbatch" in capsys.readouterr().err
@@ -128,7 +128,7 @@ def test_status_needs_neither_slurm_nor_jax(tiny_campaign, tmp_path):
 def test_a_report_is_the_runs_own_summary(tiny_campaign, tmp_path, capsys):
     folder = shutil.copytree(tiny_campaign, tmp_path / "copy")
     (folder / "summary.json").unlink()
-    assert main(["report", str(folder)]) == 0
+    assert main(["report", "--brief", str(folder)]) == 0
     assert "after 3 cycles" in capsys.readouterr().out
     ours, theirs = (json.loads((f / "summary.json").read_text()) for f in (folder, tiny_campaign))
     assert ours == theirs

@@ -32,7 +32,7 @@ def health_charts(findings: Findings) -> list[Chart]:
     """Those that the campaign's method has something for."""
     results, health = findings.results, findings.health
     days = results.days
-    alpha = [line("", days, health["alpha"], BLUE, log=True)]
+    alpha = [line("α", days, health["alpha"], BLUE, log=True)]
     sizes = [
         line("N_eff", days, health["n_eff"], BLUE),
         line("distinct ancestors", days, health["ancestors"], GREEN, "dashed"),

@@ -1,0 +1,157 @@
+"""The report's verdict, files and refusals."""
+
+import json
+import shutil
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from PIL import Image
+
+import hpcda
+from benchmarks import official
+from hpcda.cli import main
+from hpcda.data.grid import Grid
+from hpcda.data.layout import Layout
+from hpcda.verification.findings import Findings
+from hpcda.verification.health import surviving
+from hpcda.verification.page import packing
+from hpcda.verification.plots.maps import coasts, paper_rows
+from hpcda.verification.results import Results
+from hpcda.verification.surface import Surface
+from hpcda.verification.tasks import task_runner
+from hpcda.verification.verdict import judge
+from tests.verification.made_up import MadeUp
+
+SMALL = Layout(Grid.equiangular(15), (), ("temperature",), (500,))
+
+
+def examine(folder):
+    with task_runner(None) as run:
+        return Findings.of(Results(folder), run)
+
+
+def test_a_sound_campaign_has_its_numbers_and_figures(sound):
+    summary = json.loads((sound / "summary.json").read_text())
+    assert summary["warnings"] == []
+    ratios = [row["filter"]["rmse"] / row["free"]["rmse"] for row in summary["scores"]]
+    verdict = summary["verdict"]
+    assert verdict["error_over_free"] == pytest.approx(np.prod(ratios) ** (1 / 5))
+    assert verdict["observed_over_free"] == pytest.approx(np.sqrt(ratios[1] * ratios[2]))
+    assert verdict["error_over_free"] == pytest.approx(0.3, rel=0.15)
+    assert verdict["spread_skill"] == pytest.approx(1, rel=0.15)
+    maps = ["maps-temperature-850", "maps-sea_surface_temperature"]
+    for name in [
+        "skill",
+        "ranks",
+        "spectra",
+        "departures",
+        "health",
+        "predictive",
+        "overview",
+        *maps,
+    ]:
+        assert Image.open(sound / f"figures/{name}.png").width == 1440
+        assert (sound / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_departures_are_those_of_the_feedback(sound):
+    rows = hpcda.read_feedback(sound).query("status == 'withheld' and level == 850")
+    expected = ((rows.value - rows.forecast_mean) ** 2).groupby(rows.time).mean() ** 0.5
+    found = xr.load_dataset(sound / "scores/departures.nc").forecast_rmse
+    np.testing.assert_allclose(found.sel(group="withheld", field="temperature@850"), expected)
+    health = pd.read_csv(sound / "scores/health.csv")
+    assert health.alpha.isna().tolist() == [False, True, False, False]
+    assert health.ancestors.dropna().tolist() == [5, 5, 5]
+    assert health.reports_used.equals(health.observations_used)
+
+
+@pytest.mark.parametrize(
+    ("fault", "kinds"),
+    [
+        ({"ancestors": 1}, ["collapse"]),
+        ({"spread": 0.3}, ["too_little_spread"]),
+        ({"spread": 0.2, "reference": False, "error": 1.0}, ["too_little_spread"]),
+        ({"error": 1.5}, ["divergence"]),
+        ({"growth": 1.15, "cycles": 16, "free": 0, "members": 3}, ["divergence"]),
+        (
+            {"growth": 1.15, "cycles": 16, "free": 0, "members": 3, "reference": False},
+            ["divergence"],
+        ),
+        ({"rejected": 0.2}, ["rejections"]),
+        ({"rejected": 0.03, "reference": False}, []),
+        ({"error": 1.5, "idle": (1, 2, 3, 4), "ancestors": 1}, []),
+    ],
+)
+def test_each_fault_has_its_warning_and_no_other(fault, kinds, tmp_path):
+    warnings = judge(examine(MadeUp(SMALL, **fault).write(tmp_path / "run")))["warnings"]
+    assert [warning["kind"] for warning in warnings] == kinds
+
+
+def test_only_the_lines_that_reach_the_end_survive():
+    ancestors = np.array([[0, 1, 2], [0, 0, 2], [1, 1, 1]])
+    assert surviving(ancestors).astype(int).tolist() == [[1, 0, 0], [0, 1, 0], [1, 1, 1]]
+
+
+def test_coasts_lie_between_land_and_sea(sound):
+    x, y = np.concatenate(coasts(Results(sound))).T
+    mask = xr.open_zarr(sound / "reference.zarr", chunks=None).land_sea_mask
+    mask = mask.assign_coords(lon=(mask.lon + 180) % 360 - 180).sortby("lon")
+    np.testing.assert_allclose(mask.interp(lon=("point", x), lat=("point", y)), 0.5)
+
+
+def test_the_papers_maps_fit_their_budget_and_keep_its_days(sound):
+    findings, layout = examine(sound), official.channels(1).state
+    results = findings.results
+    results.cycles, results.days = 30, np.arange(1, 31) / 2
+    results.surface = Surface(np.array(layout.grid.lat), np.array(layout.grid.lon), True)
+    results.fields = [results.fields[0]._replace(variable=v, level=n) for v, n in layout.channels]
+    plan = packing.plan_maps(findings)
+    assert paper_rows(results) == [5, 13, 29]
+    assert all({5, 13, 29} <= set(rows) for rows, _ in plan.values())
+    assert len(plan[results.field("2m_temperature")][0]) == 30
+    points = [len(rows) * 3 * np.zeros((181, 360))[::n, ::n].size for rows, n in plan.values()]
+    assert len(points) == 84 and sum(points) < 7e6
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--field", "temprature@850"], "Did you mean 'temperature@850'"),
+        (["--point", "100", "5"], "latitude, then its longitude"),
+        (["--point", "nan", "5"], "is no point"),
+        (["--label", "one"], "for a comparison"),
+        (["DIR"], "label of its own"),
+        (["DIR", "--label", "one"], "one for each"),
+        (["DIR", "--brief"], "for one campaign"),
+        (["nowhere"], "no campaign in nowhere"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_work(sound, tmp_path, capsys, arguments, message):
+    arguments = [str(sound) if word == "DIR" else word for word in arguments]
+    assert main(["report", str(sound), *arguments, "--out", str(tmp_path / "out")]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_chosen_fields_go_to_another_folder(sound, tmp_path, no_figures):
+    before = (sound / "report.html").stat().st_mtime_ns
+    assert main(["report", str(sound), f"--out={tmp_path}", "--field=u_component_of_wind"]) == 0
+    maps = [name for name in no_figures if name.startswith("maps")]
+    assert maps == ["maps-u_component_of_wind-500", "maps-u_component_of_wind-850"]
+    assert (tmp_path / "report.html").exists()
+    assert (sound / "report.html").stat().st_mtime_ns == before
+
+
+def test_a_signal_stops_a_runs_report_and_the_same_command_ends_it(
+    tiny_config, tiny_campaign, tmp_path, monkeypatch, no_figures
+):
+    folder, on = shutil.copytree(tiny_campaign, tmp_path / "copy"), {"output.report": True}
+    assert not (hpcda.run(tiny_config, folder, on, no_report=True) / "report.html").exists()
+    with monkeypatch.context() as patch, pytest.raises(hpcda.Stopped, match="in the report"):
+        table = "hpcda.verification.report.format_summary"
+        patch.setattr(table, lambda _: signal.raise_signal(signal.SIGTERM))
+        hpcda.run(tiny_config, folder, on)
+    assert (hpcda.run(tiny_config, folder, on) / "report.html").exists()
