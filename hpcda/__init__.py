@@ -10,6 +10,7 @@ _HOMES = {
     "RunError": "errors",
     "Stopped": "campaign.signals",
     "check": "campaign.check",
+    "compare": "api",
     "download": "data.download.official",
     "download_era5": "data.download.era5",
     "load_config": "campaign.loading",

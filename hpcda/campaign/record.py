@@ -15,12 +15,16 @@ CONFIG_FILE = "campaign.toml"
 RECORD_FILE = "record.json"
 FORMAT_VERSION = 1
 
-_OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "feedback", "summary.json", "report.html")
+_OWN_FILES = (
+    *(CONFIG_FILE, "reference.zarr", "restart", "feedback", "draws"),
+    *("summary.json", "report.html", "figures", "scores"),
+)
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
 # These change no result beyond rounding. Files may move, and be read in other ways, since what
 # is read from them is compared.
 _MAY_CHANGE = (
     *("version", "cycles", "model.batch", "model.rematerialise", "slurm."),
+    *("output.report", "output.draws", "output.draws_cycle"),
     *(*LOCATION_KEYS, "observations.read.", "reference."),
     *("initial.regrid", "initial.member", "initial.precipitation_hours"),
 )

@@ -13,7 +13,7 @@ COMMANDS = {
     "check": "check a campaign's inputs, and estimate its memory, disk and work",
     "submit": "queue a campaign on Slurm",
     "status": "show how far a campaign has come",
-    "report": "score a campaign",
+    "report": "verify a campaign, or compare several",
     "observations": "print what is read from observation files",
     "init": "print a preset as a commented config",
     "download": "get GenCast's official files, or frames of ERA5",
