@@ -6,22 +6,32 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from hpcda.data.grid import Grid
+from hpcda.data.grid import Grid, Plane
 from hpcda.data.variables import COORDINATE_ATTRIBUTES, attributes
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A state is `(lat, lon, channel)`: variables in ASCII order, each with its levels."""
+    """A state is `(row, column, channel)`: the variables in turn, each with its levels.
 
-    grid: Grid
+    They go in this `order`, or without one in ASCII order.
+    """
+
+    grid: Grid | Plane
     surface: tuple[str, ...]
     atmospheric: tuple[str, ...]
     levels: tuple[int, ...]
+    order: tuple[str, ...] = ()
+
+    @property
+    def globe(self) -> Grid:
+        """The grid, for code that only a model on the globe reaches."""
+        assert isinstance(self.grid, Grid)
+        return self.grid
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return tuple(sorted(self.surface + self.atmospheric))
+        return self.order or tuple(sorted(self.surface + self.atmospheric))
 
     @property
     def channels(self) -> tuple[tuple[str, int | None], ...]:
@@ -39,43 +49,42 @@ class Layout:
     def only(self, variables: Iterable[str]) -> "Layout":
         """The layout of those of these variables that this one has."""
         wanted = set(variables)
-        surface, atmospheric = (
+        surface, atmospheric, order = (
             tuple(name for name in names if name in wanted)
-            for names in (self.surface, self.atmospheric)
+            for names in (self.surface, self.atmospheric, self.order)
         )
-        return Layout(self.grid, surface, atmospheric, self.levels)
+        return Layout(self.grid, surface, atmospheric, self.levels, order)
 
     def channels_of(self, variable: str) -> list[int]:
         """The channels that hold a variable."""
         return [index for index, (name, _) in enumerate(self.channels) if name == variable]
 
     def stack(self, fields: xr.Dataset) -> np.ndarray:
-        """Named fields as float32 `(..., lat, lon, channel)`."""
+        """Named fields as float32 `(..., row, column, channel)`."""
+        dims = self.grid.dims
         parts = [
-            fields[name].sel(level=list(self.levels)).transpose(..., "lat", "lon", "level").values
+            fields[name].sel(level=list(self.levels)).transpose(..., *dims, "level").values
             if name in self.atmospheric
-            else fields[name].transpose(..., "lat", "lon").values[..., None]
+            else fields[name].transpose(..., *dims).values[..., None]
             for name in self.variables
         ]
         return np.concatenate(parts, axis=-1, dtype=np.float32)
 
     def unstack(self, states: np.ndarray, leading: Sequence[str] = ()) -> xr.Dataset:
-        """`(*leading, lat, lon, channel)` as named fields, each `(*leading, [level], lat, lon)`."""
-        fields = {}
+        """`(*leading, row, column, channel)` as fields, each `(*leading, [level], row, column)`."""
+        fields, dims = {}, self.grid.dims
         for name in self.variables:
             values = np.moveaxis(states[..., self.channels_of(name)], -1, -3)
             if name in self.atmospheric:
-                fields[name] = ((*leading, "level", "lat", "lon"), values, attributes(name))
+                fields[name] = ((*leading, "level", *dims), values, attributes(name))
             else:
-                fields[name] = ((*leading, "lat", "lon"), values[..., 0, :, :], attributes(name))
+                fields[name] = ((*leading, *dims), values[..., 0, :, :], attributes(name))
         return xr.Dataset(fields, self.coordinates())
 
     def coordinates(self) -> dict[str, xr.Variable]:
-        """`lat`, `lon` and, if a variable has it, `level`."""
-        values = {"lat": np.array(self.grid.lat), "lon": np.array(self.grid.lon)}
+        """The grid's two and, if a variable has it, `level`."""
+        coordinates = self.grid.coordinates()
         if self.atmospheric:
-            values["level"] = np.array(self.levels, np.int32)
-        return {
-            name: xr.Variable(name, value, COORDINATE_ATTRIBUTES[name])
-            for name, value in values.items()
-        }
+            levels = np.array(self.levels, np.int32)
+            coordinates["level"] = xr.Variable("level", levels, COORDINATE_ATTRIBUTES["level"])
+        return coordinates

@@ -61,7 +61,7 @@ def reduce_reports(
         return status, pool
 
     rows = np.flatnonzero(status == Status.USED)
-    node = nearest_nodes(layout.grid, reports["lat"], reports["lon"])
+    node = nearest_nodes(layout.globe, reports["lat"], reports["lon"])
     layer = np.where(np.isnan(level), 0, 1 + nearest(np.log(sorted(layout.levels)), np.log(level)))
     cell = (variable * (len(layout.levels) + 2) + layer) * layout.grid.size + node
     if method == "thin":

@@ -171,7 +171,7 @@ class Screen:
         """Whether a level's height in the standard atmosphere is less than the ground's."""
         ground = np.where(reports["kind"].isin(SONDES), reports["elevation"], np.nan)
         if self.orography is not None:
-            nodes = nearest_nodes(self.layout.grid, reports["lat"], reports["lon"])
+            nodes = nearest_nodes(self.layout.globe, reports["lat"], reports["lon"])
             ground = np.fmax(ground, np.ravel(self.orography)[nodes])
         return 44330.8 * (1 - (reports["level"].abs().to_numpy() / 1013.25) ** 0.190263) < ground
 

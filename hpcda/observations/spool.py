@@ -58,8 +58,14 @@ class Spool:
     The file has no name, so that not even a kill leaves it behind.
     """
 
-    def __init__(self, pieces: Iterable[pd.DataFrame], start: np.datetime64, cycles: int) -> None:
-        self._start, self._cycles = start, cycles
+    def __init__(
+        self,
+        pieces: Iterable[pd.DataFrame],
+        start: np.datetime64,
+        cycles: int,
+        step: np.timedelta64 = STEP,
+    ) -> None:
+        self._start, self._cycles, self._step = start, cycles, step.astype("timedelta64[s]")
         self._blocks: dict[int, list[tuple[int, int]]] = defaultdict(list)
         self.counts: Counter[int] = Counter()
         self.left_out = 0  # reports with no time, or whose cycle is not in the campaign
@@ -89,7 +95,7 @@ class Spool:
         if len(rows):
             ends = [*self.span, times[rows].min(), times[rows].max()]
             self.span = [min(ends), max(ends)]
-        cycles = pd.Series(-((self._start + STEP // 2 - times[rows]) // STEP), rows)
+        cycles = pd.Series(-((self._start + self._step // 2 - times[rows]) // self._step), rows)
         cycles = cycles[cycles.between(1, self._cycles)]
         self.left_out += len(times) - len(cycles)
         for cycle, members in cycles.groupby(cycles):
@@ -100,7 +106,7 @@ class Spool:
         if self.counts[cycle] > MAX_REPORTS:
             raise InputError(
                 f"observations.files has over {MAX_REPORTS:,} reports for "
-                f"{show(self._start + cycle * STEP)}, the limit for one cycle. Thin the files."
+                f"{show(self._start + cycle * self._step)}, the limit for one cycle. Thin the files."
             )
         stream = pa.BufferOutputStream()
         with pa.ipc.new_stream(stream, REPORTS) as writer:

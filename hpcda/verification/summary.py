@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hpcda.campaign.store import open_store, write_atomically
-from hpcda.data.grid import Grid
+from hpcda.data.grid import grid_of
 from hpcda.data.times import show
 
 FORMAT_VERSION = 1
@@ -67,7 +67,8 @@ def format_summary(summary: dict[str, Any]) -> str:
 
 
 def _scores(ensemble: xr.Dataset, name: str, truth: xr.DataArray) -> dict[str, float | None]:
-    weights = xr.DataArray(Grid.of(truth.lat, truth.lon).area_weights(), dims="lat")
+    grid = grid_of(truth)
+    weights = xr.DataArray(grid.area_weights(), dims=grid.dims[0])
     rmse, spread = (
         float(np.sqrt((field.astype(float) ** 2).weighted(weights).mean()))
         for field in (ensemble[f"{name}_mean"] - truth, ensemble[f"{name}_spread"])

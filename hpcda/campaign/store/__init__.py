@@ -3,7 +3,7 @@
 from hpcda.campaign.store.ensemble import EnsembleStore
 from hpcda.campaign.store.files import DamageError, write_atomically
 from hpcda.campaign.store.locking import lock
-from hpcda.campaign.store.reader import open_store
+from hpcda.campaign.store.reader import layout_of, open_store
 from hpcda.campaign.store.reference import write_reference
 from hpcda.campaign.store.schema import Diagnostic, Keep
 
@@ -12,6 +12,7 @@ __all__ = [
     "Diagnostic",
     "EnsembleStore",
     "Keep",
+    "layout_of",
     "lock",
     "open_store",
     "write_atomically",

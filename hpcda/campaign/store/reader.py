@@ -11,6 +11,8 @@ from xarray.core import indexing
 
 from hpcda.campaign.store import group
 from hpcda.campaign.store.array import Array
+from hpcda.data.grid import grid_of
+from hpcda.data.layout import Layout
 
 
 def open_store(path: Path | str, *, dask: bool = True) -> xr.Dataset:
@@ -21,6 +23,20 @@ def open_store(path: Path | str, *, dask: bool = True) -> xr.Dataset:
     """
     store = Path(path).absolute()  # dask's workers may have another working directory
     return xr.open_dataset(store, engine=_Backend, chunks={} if dask else None, cache=False)
+
+
+def layout_of(ensemble: xr.Dataset) -> Layout:
+    """That of the states in an ensemble's store, which lists its means in the channels' order."""
+    grid = grid_of(ensemble)
+    means = {
+        str(name).removesuffix("_mean"): field
+        for name, field in ensemble.data_vars.items()
+        if str(name).endswith("_mean") and grid.dims[1] in field.dims
+    }
+    order = tuple(name for name in means if f"{name}_spread" in ensemble)
+    aloft = tuple(name for name in order if "level" in means[name].dims)
+    levels = tuple(ensemble["level"].values.tolist()) if aloft else ()
+    return Layout(grid, tuple(name for name in order if name not in aloft), aloft, levels, order)
 
 
 class _Backend(BackendEntrypoint):

@@ -10,6 +10,7 @@ import xarray as xr
 from hpcda.campaign.store import files, group
 from hpcda.campaign.store.array import Array
 from hpcda.campaign.store.files import DamageError
+from hpcda.data.grid import Grid, Plane
 from hpcda.data.variables import COORDINATE_ATTRIBUTES, attributes
 
 DESCRIPTIVE_ATTRIBUTES = ("units", "standard_name", "long_name", "positive")
@@ -41,7 +42,7 @@ def write_reference(folder: Path | str, frames: xr.Dataset) -> None:
 def _variables(frames: xr.Dataset) -> dict[str, xr.Variable]:
     """The fields and their axes, in the stores' order of dimensions, with dates as seconds."""
     frames = frames.reset_coords(drop=True)
-    frames = frames.transpose("time", ..., "level", "lat", "lon", missing_dims="ignore")
+    frames = frames.transpose("time", ..., "level", *Grid.dims, *Plane.dims, missing_dims="ignore")
     variables = {}
     for key, variable in frames.variables.items():
         name = str(key)
@@ -51,6 +52,8 @@ def _variables(frames: xr.Dataset) -> dict[str, xr.Variable]:
             for attribute in DESCRIPTIVE_ATTRIBUTES
             if attribute in variable.attrs
         }
+        if name in Plane.dims and "modulo" in variable.attrs:
+            variables[name].attrs["modulo"] = variable.size
     variables["time"] = xr.Variable("time", [group.seconds(time) for time in frames.time.values])
     group.check_names(variables)
     return variables

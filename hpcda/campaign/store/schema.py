@@ -89,7 +89,7 @@ class Schema:
         return values if name in self.layout.atmospheric else values[0]
 
     def _space(self, name: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
-        dims = ("level", "lat", "lon") if name in self.layout.atmospheric else ("lat", "lon")
+        dims = ("level",) * (name in self.layout.atmospheric) + self.layout.grid.dims
         return dims, tuple(self.coordinates[dim].size for dim in dims)
 
     def _members(self, store: Path, name: str) -> Array:

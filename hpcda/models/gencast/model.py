@@ -41,7 +41,7 @@ class GenCast:
         graphs: Graphs | None = None,
     ) -> Self:
         """Check the weights, and build the graphs and the noise for the scaling's grid."""
-        grid = scaling.channels.state.grid
+        grid = scaling.layout.globe
         blueprint = Blueprint(checkpoint.architecture, *scaling.channels.features(), compute)
         check_weights(checkpoint, blueprint)
         graphs = graphs or build_graphs(grid, checkpoint.architecture)

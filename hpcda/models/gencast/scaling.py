@@ -98,6 +98,10 @@ class Scaling:
             static=static / statistics.values("stddev", channels.static.channels),
         )
 
+    @property
+    def layout(self) -> Layout:
+        return self.channels.state
+
     def inputs(self, particle: Array, time: Array) -> Array:
         """The scaled, stacked inputs for a forecast of `time`."""
         frames = (self._filled(particle) - self.mean) / self.stddev
@@ -126,7 +130,7 @@ class Scaling:
         return jnp.where(jnp.isnan(states), self.fill, states)
 
     def _clocks(self, time: Array) -> Array:
-        grid = self.channels.state.grid
+        grid = self.layout.globe
         wanted = np.flatnonzero(np.isin(FORCINGS, self.channels.clocks))
         values = forcings(time, np.array(grid.lon))[:, wanted]
         scaled = (values - self.clock_mean) / self.clock_stddev

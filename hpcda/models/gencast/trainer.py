@@ -76,7 +76,7 @@ def train(series: str | Path, out: str | Path, **options: Any) -> Path:
     saved = _read_state(out, identity)
 
     statistics, task = examples.statistics(), examples.task(chosen.clock)
-    channels = Channels.of(task, statistics, examples.layout.grid)
+    channels = Channels.of(task, statistics, examples.layout.globe)
     architecture = Architecture(
         chosen.width, chosen.blocks, chosen.heads, chosen.hops, 2 * chosen.width, chosen.mesh
     )

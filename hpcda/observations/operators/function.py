@@ -1,23 +1,18 @@
 """A user's own Python function as an operator."""
 
-import hashlib
-import importlib
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hpcda.data.grid import Grid
+from hpcda.data.grid import Grid, Plane
 from hpcda.data.layout import Layout
-from hpcda.errors import InputError, suggest
-from hpcda.locations import locate
+from hpcda.errors import InputError
+from hpcda.importing import brief, import_function, source_digest, source_file
 
 _USE_JAX = "Compute it from the fields with jax.numpy, and use jnp.where in place of `if`."
 
@@ -39,17 +34,14 @@ class Function:
     @classmethod
     def load(cls, source: str, layout: Layout, variables: tuple[str, ...]) -> Self:
         """The operator, if guidance can differentiate it. The function is traced, but not run."""
-        place = source.rpartition(":")[0]
-        digest = hashlib.sha256(_read(place)).hexdigest() if place.endswith(".py") else ""
-        operator = cls(source, layout, variables, digest)
+        operator = cls(source, layout, variables, source_digest(source))
         operator._check()
         return operator
 
     @property
     def file(self) -> Path | None:
         """The file that the function is taken from, if its module has one."""
-        name = getattr(_module(self.source.rpartition(":")[0], self.digest), "__file__", None)
-        return Path(name) if name and Path(name).is_file() else None
+        return source_file(self.source, self.digest)
 
     @property
     def rows(self) -> int:
@@ -65,17 +57,11 @@ class Function:
             fields[name] = levels if name in self.layout.atmospheric else levels[0]
         return self._function()(fields)
 
-    def support(self, grid: Grid) -> None:
+    def support(self, grid: Grid | Plane) -> None:
         return None
 
     def _function(self) -> Callable[[dict[str, Any]], Array]:
-        place, _, name = self.source.rpartition(":")
-        names = vars(_module(place, self.digest))
-        if not callable(names.get(name)):
-            known = [key for key, value in names.items() if callable(value)]
-            fix = suggest(name, known) if known else "Define it there."
-            raise InputError(f"{place} has no function {name!r}. {fix}")
-        return names[name]
+        return import_function(self.source, self.digest)
 
     def _state(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.layout.shape, jnp.float32)
@@ -106,11 +92,11 @@ class Function:
             return jax.eval_shape(function, self._state())
         except KeyError as error:
             raise InputError(
-                f"{self.source} asks for {error}, but is given only {list(self.variables)}, lat, "
-                "lon and level. List all that it reads in `variables`."
+                f"{self.source} asks for {error}, but is given only {list(self.variables)}, "
+                f"{', '.join(self.layout.grid.dims)} and level. List all that it reads in `variables`."
             ) from error
         except Exception as error:
-            raise InputError(f"{self.source} {failure}: {_brief(error)}. {_USE_JAX}") from error
+            raise InputError(f"{self.source} {failure}: {brief(error)}. {_USE_JAX}") from error
 
 
 def _depends_on_argument(function: Callable[[Array], Array], argument: Array) -> bool:
@@ -120,31 +106,3 @@ def _depends_on_argument(function: Callable[[Array], Array], argument: Array) ->
         if reached.intersection(map(id, step.invars)):
             reached.update(map(id, step.outvars))
     return id(program.outvars[0]) in reached
-
-
-def _read(place: str) -> bytes:
-    try:
-        return locate(place).read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {place}: {error.strerror}. Check the path.") from error
-
-
-@cache
-def _module(place: str, digest: str) -> ModuleType:
-    try:
-        if not digest:
-            return importlib.import_module(place)
-        module = sys.modules[f"hpcda_{digest}"] = ModuleType(f"hpcda_{digest}")
-        module.__file__ = str(locate(place))
-        exec(compile(_read(place), module.__file__, "exec"), vars(module))
-        return module
-    except (Exception, SystemExit) as error:
-        raise InputError(
-            f"Cannot import {place}: {_brief(error)}. Name an installed module, or a file.py "
-            "that Python can import."
-        ) from error
-
-
-def _brief(error: BaseException) -> str:
-    first_line = str(error).strip().partition("\n")[0].rstrip(".")
-    return f"{type(error).__name__}: {first_line}"

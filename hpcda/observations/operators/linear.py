@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpcda.data.grid import Grid
+from hpcda.data.grid import Grid, Plane
 
 
 class Operator(Protocol):
@@ -17,7 +17,7 @@ class Operator(Protocol):
     def __call__(self, state: Array) -> Array:
         """`(lat, lon, channel)` to `(n,)`."""
 
-    def support(self, grid: Grid) -> np.ndarray | None:
+    def support(self, grid: Grid | Plane) -> np.ndarray | None:
         """The distinct grid nodes that it reads, or None if it may read any."""
 
 
@@ -32,7 +32,7 @@ class Nodes:
     def __call__(self, state: Array) -> Array:
         return state.reshape(-1, state.shape[-1])[self.nodes][:, self.channels].ravel()
 
-    def support(self, grid: Grid) -> np.ndarray:
+    def support(self, grid: Grid | Plane) -> np.ndarray:
         return np.unique(self.nodes)
 
 
@@ -49,7 +49,7 @@ class Blocks:
     channels: Any
 
     @classmethod
-    def tiling(cls, grid: Grid, size: int, channels: np.ndarray) -> Self:
+    def tiling(cls, grid: Grid | Plane, size: int, channels: np.ndarray) -> Self:
         """Area-weighted blocks of `size × size` nodes from the first. The last may be smaller."""
         height, width = grid.shape
         rows, columns = (
@@ -69,7 +69,7 @@ class Blocks:
         members = state.reshape(-1, state.shape[-1])[:, self.channels][self.nodes]
         return jnp.sum(self.weights[..., None] * members, axis=1).ravel()
 
-    def support(self, grid: Grid) -> np.ndarray:
+    def support(self, grid: Grid | Plane) -> np.ndarray:
         return np.unique(self.nodes)
 
 
@@ -85,7 +85,7 @@ class WeightedMean:
         runs = self.operator(state).reshape(-1, len(self.weights))
         return jnp.sum(runs * (self.weights / self.weights.sum()), axis=1)
 
-    def support(self, grid: Grid) -> np.ndarray | None:
+    def support(self, grid: Grid | Plane) -> np.ndarray | None:
         return self.operator.support(grid)
 
 
@@ -99,7 +99,7 @@ class Joined:
     def __call__(self, state: Array) -> Array:
         return jnp.concatenate([operator(state) for operator in self.operators])
 
-    def support(self, grid: Grid) -> np.ndarray | None:
+    def support(self, grid: Grid | Plane) -> np.ndarray | None:
         supports = [operator.support(grid) for operator in self.operators]
         known = [support for support in supports if support is not None]
         return np.unique(np.concatenate(known)) if len(known) == len(supports) else None

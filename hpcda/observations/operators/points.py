@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hpcda.data.grid import Grid
+from hpcda.data.grid import Grid, Plane
 
 CALM = 1e-3  # m/s
 DRIEST = 1e-6  # kg/kg, less than the stratosphere holds
@@ -62,7 +62,7 @@ class Points:
         )
         return jnp.where(is_speed, speed, jnp.where(is_dew_point, dew, first)) + self.offset
 
-    def support(self, grid: Grid) -> np.ndarray:
+    def support(self, grid: Grid | Plane) -> np.ndarray:
         read = np.zeros(grid.size, bool)
         read[np.asarray(self.nodes)[np.asarray(self.weights) != 0]] = True
         return np.flatnonzero(read)

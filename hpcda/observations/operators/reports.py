@@ -88,7 +88,7 @@ def report_operator(
         raise InputError(f"{len(reports)} reports exceed the capacity of {capacity}. Raise it.")
     if not np.all((abs(lat) <= 90) & np.isfinite(lon)):
         raise InputError("Some reports have an impossible position. Leave them out.")
-    around = corners(layout.grid, lat, lon)
+    around = corners(layout.globe, lat, lon)
     ground = (terrain or Terrain()).height(around)
     elevation = np.nan_to_num(np.where(np.isfinite(elevation), elevation, ground))
     ground = np.where(np.isfinite(ground), ground, elevation)

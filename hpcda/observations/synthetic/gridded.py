@@ -1,6 +1,5 @@
 """Networks that observe the model's grid: its nodes, blocks of them, or a function of it."""
 
-import re
 from pathlib import Path
 from typing import Literal
 
@@ -9,7 +8,7 @@ from pydantic import Field, StrictInt, ValidationInfo, field_validator
 
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
-from hpcda.locations import anchor
+from hpcda.importing import anchor_function
 from hpcda.observations.operators import Blocks, Function, Nodes, Operator
 from hpcda.observations.synthetic.base import BaseNetwork, Positive, Rows, Setting
 
@@ -62,7 +61,8 @@ class BlockNetwork(_OfChannels):
         grid = setting.layout.grid
         blocks = Blocks.tiling(grid, self.size, self._channels(setting.layout))
         lat, lon = (np.sum(degrees[blocks.nodes] * blocks.weights, 1) for degrees in grid.nodes())
-        return self._rows(blocks, np.clip(lat, -90, 90), lon, setting)
+        rows = grid.nodes()[0]
+        return self._rows(blocks, np.clip(lat, rows[0], rows[-1]), lon, setting)
 
 
 class FunctionNetwork(BaseNetwork):
@@ -87,9 +87,6 @@ class FunctionNetwork(BaseNetwork):
     @field_validator("function")
     @classmethod
     def _anchored(cls, source: str, info: ValidationInfo) -> str:
-        place, _, name = source.rpartition(":")
-        if name.isidentifier() and place.endswith(".py"):
-            return f"{anchor(place, info.context or Path.cwd())}:{name}"
-        if name.isidentifier() and re.fullmatch(r"\w+(\.\w+)*", place):
-            return source
+        if anchored := anchor_function(source, info.context or Path.cwd()):
+            return anchored
         raise ValueError(f"{source!r} names no function. Write file.py:function or module:function")

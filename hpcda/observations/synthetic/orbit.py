@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import Field
 
+from hpcda.data.grid import EARTH_RADIUS
 from hpcda.validation import Table
 
-EARTH_RADIUS = 6371.0  # km
 
 
 class Orbit(Table):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, StrictInt, ValidationInfo, field_validator, model_validator
 
+from hpcda.data.grid import Plane
 from hpcda.data.layout import Layout
 from hpcda.data.times import minutes
 from hpcda.errors import InputError
@@ -65,6 +66,11 @@ class _AtSites(BaseNetwork):
         return Rows(operator, profiles.lat, profiles.lon, variables, middle, scales.astype("f4"))
 
     def _measurements(self, layout: Layout) -> pd.DataFrame:
+        if isinstance(layout.grid, Plane):
+            raise InputError(
+                f"observations.synthetic of kind {self.kind!r} needs a model on the globe. "
+                'On a plane or ring, use "grid", "blocks" or "function".'
+            )
         recipes = observable_variables(layout)
         self._require(recipes, "the model neither predicts nor implies")
         pairs = [

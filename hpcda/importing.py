@@ -1,0 +1,73 @@
+"""Users' own functions, named as `module:function` or `file.py:function`."""
+
+import hashlib
+import importlib
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from hpcda.errors import InputError, suggest
+from hpcda.locations import anchor, locate
+
+
+def anchor_function(source: str, folder: Path) -> str | None:
+    """A name that holds from any working directory, or None if `source` names no function."""
+    place, _, name = source.rpartition(":")
+    if name.isidentifier() and place.endswith(".py"):
+        return f"{anchor(place, folder)}:{name}"
+    return source if name.isidentifier() and re.fullmatch(r"\w+(\.\w+)*", place) else None
+
+
+def source_digest(source: str) -> str:
+    """Of a file's text, so that an edited one is read anew. Empty for a module."""
+    place = source.rpartition(":")[0]
+    return hashlib.sha256(_read(place)).hexdigest() if place.endswith(".py") else ""
+
+
+def source_file(source: str, digest: str) -> Path | None:
+    """The file that the function is taken from, if its module has one."""
+    name = getattr(_module(source.rpartition(":")[0], digest), "__file__", None)
+    return Path(name) if name and Path(name).is_file() else None
+
+
+def import_function(source: str, digest: str) -> Callable[..., Any]:
+    place, _, name = source.rpartition(":")
+    names = vars(_module(place, digest))
+    if not callable(names.get(name)):
+        known = [key for key, value in names.items() if callable(value)]
+        fix = suggest(name, known) if known else "Define it there."
+        raise InputError(f"{place} has no function {name!r}. {fix}")
+    return names[name]
+
+
+def brief(error: BaseException) -> str:
+    """An exception of a user's code, as part of a sentence."""
+    first_line = str(error).strip().partition("\n")[0].rstrip(".")
+    return f"{type(error).__name__}: {first_line}"
+
+
+def _read(place: str) -> bytes:
+    try:
+        return locate(place).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {place}: {error.strerror}. Check the path.") from error
+
+
+@cache
+def _module(place: str, digest: str) -> ModuleType:
+    try:
+        if not digest:
+            return importlib.import_module(place)
+        module = sys.modules[f"hpcda_{digest}"] = ModuleType(f"hpcda_{digest}")
+        module.__file__ = str(locate(place))
+        exec(compile(_read(place), module.__file__, "exec"), vars(module))
+        return module
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"Cannot import {place}: {brief(error)}. Name an installed module, or a file.py "
+            "that Python can import."
+        ) from error

@@ -1,0 +1,210 @@
+"""Whether a user's model keeps to the protocol, and if not, what is wrong."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import keystr
+
+from hpcda.errors import InputError
+from hpcda.importing import brief
+from hpcda.models.plugin import Plugin, load_plugin
+from hpcda.models.protocol import Model
+
+METHODS = ("denoiser", "noise", "noise_covariance", "state")
+LOW, HIGH = 0.002, 80.0  # the noise levels that a denoiser is tried at
+DRAWS = 1000
+MAX_CONSTANT_BYTES = 2**24
+
+_TIME = np.int32(15_778_800)  # in the year 2000
+_USE_JAX = "Use jax.numpy, and make sizes and other Python numbers static fields of the model."
+
+
+def check_model(plugin: Plugin | str, options: Mapping[str, Any] | None = None) -> None:
+    """Raise an InputError that lists what is wrong with a model, if anything is.
+
+    `plugin` is an `hpcda.Plugin`, or a name as in `model.factory`, which gets the `options`. This
+    calls the denoiser a few times, on a particle from `start` or else on a random one.
+    """
+    if isinstance(plugin, str):
+        plugin = load_plugin(plugin, options or {})
+    if not isinstance(plugin, Plugin):
+        raise InputError("Give check_model an hpcda.Plugin(model, grid, variables), or its factory.")
+    check_shapes(plugin)
+    _refuse([*_noise_problems(plugin.model), *_value_problems(plugin)])
+
+
+def check_shapes(plugin: Plugin) -> None:
+    """The part of `check_model` that only traces, as a campaign does before it starts."""
+    _refuse(list(_object_problems(plugin.model)))
+    _refuse(list(_shape_problems(plugin)))
+
+
+def starting_particle(plugin: Plugin, key: Array) -> np.ndarray:
+    """What `start` gives, as two states."""
+    assert plugin.start
+    try:
+        start = np.asarray(plugin.start(key), np.float32)
+    except Exception as error:
+        raise InputError(f"The model's start(key) failed: {brief(error)}.") from error
+    shape = (2, *plugin.layout.shape)
+    if start.shape not in (shape, shape[1:]):
+        raise InputError(
+            f"The model's start(key) has the shape {start.shape}. Return a state {shape[1:]}, "
+            f"or a particle {shape}."
+        )
+    return np.broadcast_to(start, shape)
+
+
+def _refuse(problems: list[str]) -> None:
+    if problems:
+        raise InputError("\n  ".join(["The model does not keep to the protocol:", *problems]))
+
+
+def _object_problems(model: Any) -> Iterator[str]:
+    for name in METHODS:
+        if not callable(getattr(model, name, None)):
+            yield f"It has no method {name}. It needs {', '.join(METHODS)}."
+    for path, leaf in jax.tree.leaves_with_path(model):
+        if not path:
+            yield (
+                "It is not a JAX pytree. Make it a NamedTuple, or a dataclass under "
+                "jax.tree_util.register_dataclass."
+            )
+        elif not isinstance(leaf, np.ndarray | np.generic | Array | int | float):
+            yield (
+                f"Its part {keystr(path)} is a {type(leaf).__name__}, not an array. "
+                'Declare it with dataclasses.field(metadata={"static": True}).'
+            )
+
+
+def _shape_problems(plugin: Plugin) -> Iterator[str]:
+    state = jax.ShapeDtypeStruct(plugin.layout.shape, np.float32)
+    particle = jax.ShapeDtypeStruct((2, *state.shape), np.float32)
+    sigma = np.float32(1)
+
+    def trace(function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return jax.eval_shape(function, plugin.model, *arguments)
+        except Exception as error:
+            return error
+
+    def problems(call: str, result: Any, like: Any) -> Iterator[str]:
+        if isinstance(result, Exception):
+            yield f"{call} failed: {brief(result)}. {_USE_JAX}"
+        elif not isinstance(result, jax.ShapeDtypeStruct):
+            yield f"{call} returns a {type(result).__name__}. Return one array."
+        elif (result.shape, result.dtype) != (like.shape, np.float32):
+            yield f"{call} returns {result.dtype} {result.shape}. Return float32 {like.shape}."
+
+    z = trace(lambda model: model.noise(jax.random.key(0)))
+    if found := list(problems("noise(key)", z, z)):
+        yield from found
+        return
+    calls = {
+        "noise_covariance(field)": (trace(lambda model, z: model.noise_covariance(z), z), z),
+        "denoiser(particle, time)(z, sigma)": (trace(_denoise, particle, _TIME, z, sigma), z),
+        "state(particle, z)": (trace(lambda model, *rest: model.state(*rest), particle, z), state),
+    }
+    if found := [one for call, pair in calls.items() for one in problems(call, *pair)]:
+        yield from found
+    elif isinstance(error := trace(_as_guidance_does, particle, _TIME, z, sigma), Exception):
+        yield (
+            f"Guidance cannot differentiate the denoiser and the state by z: {brief(error)}. "
+            "Avoid while loops and callbacks."
+        )
+
+
+def _denoise(model: Model, particle: Array, time: Any, z: Array, sigma: Any) -> Array:
+    return model.denoiser(particle, time)(z, sigma)
+
+
+def _as_guidance_does(model: Model, particle: Array, time: Any, z: Array, sigma: Any) -> Array:
+    def one(z: Array) -> Array:
+        denoised, pull_back = jax.vjp(lambda z: _denoise(model, particle, time, z, sigma), z)
+        state, tangent = jax.linearize(lambda z: model.state(particle, z), denoised)
+        return pull_back(jax.linear_transpose(tangent, denoised)(jnp.ones_like(state))[0])[0]
+
+    return jax.vmap(one)(z[None])
+
+
+def _noise_problems(model: Model) -> Iterator[str]:
+    """Along a direction `v`, `v · ε` has the mean 0 and the variance `vᵀ Σ v`."""
+
+    @jax.jit
+    def project(model: Model) -> tuple[Array, Array]:
+        keys = jax.random.split(jax.random.key(0), DRAWS + 2)
+        own = model.noise(keys[0])  # it lies where Σ is large, and so shows a correlation
+        directions = jnp.stack([own, jax.random.normal(keys[1], own.shape), jnp.ones_like(own)])
+        rows = directions.reshape(3, -1)
+        products = jax.vmap(model.noise_covariance)(directions).reshape(3, -1)
+        draws = jax.lax.map(lambda key: rows @ model.noise(key).ravel(), keys[2:])
+        return draws, jnp.sum(rows * products, axis=1)
+
+    draws, stated = map(np.asarray, project(model))
+    variance, rounding = draws.var(axis=0), 1e-6 * np.abs(stated).max()
+    if not np.isfinite(draws).all() or not np.ptp(draws, axis=0).any():
+        yield "noise(key) is not finite, or is the same for every key. Draw it from the key."
+    elif (draws.mean(axis=0) ** 2 > 25 * variance / DRAWS + rounding).any():
+        yield "noise(key) does not have the mean 0. Use jax.random.normal."
+    elif not (close := np.isclose(variance, stated, rtol=0.25, atol=rounding)).all():
+        yield (
+            f"noise_covariance gives the variance {stated[~close][0]:.3g} along a direction in "
+            f"which {DRAWS} draws of noise(key) have {variance[~close][0]:.3g}. Make them agree."
+        )
+
+
+def _value_problems(plugin: Plugin) -> Iterator[str]:
+    model, layout, key = plugin.model, plugin.layout, jax.random.key(1)
+    stddev = plugin.by_channel(plugin.stddev)
+    anomalies = stddev * np.asarray(jax.random.normal(key, (2, *layout.shape)))
+    particle = np.nan_to_num(plugin.by_channel(plugin.mean)) + anomalies
+    if plugin.start:
+        particle = starting_particle(plugin, key)
+
+    @jax.jit
+    def attempt(model: Model, particle: Array, sigma: Array) -> tuple[Array, ...]:
+        noise = model.noise(key)
+        noisy = jnp.maximum(sigma, 1) * noise
+        z = _denoise(model, particle, _TIME, noisy, sigma)
+        gradient = _as_guidance_does(model, particle, _TIME, noisy, sigma)
+        return noisy, z, model.state(particle, z), gradient
+
+    def run(particle: np.ndarray, sigma: float) -> list[np.ndarray]:
+        return [np.asarray(one) for one in attempt(model, particle, np.float32(sigma))]
+
+    low, middle, high = (run(particle, sigma) for sigma in (LOW, 1, HIGH))
+    whole = [name not in plugin.masked for name, _ in layout.channels]
+    for sigma, (_, z, state, _) in {LOW: low, 1: middle, HIGH: high}.items():
+        if not (np.isfinite(z).all() and np.isfinite(state[..., whole]).all()):
+            yield f"At sigma = {sigma:g}, the denoiser or the state that follows is not finite."
+            return
+    adapt = "If the network predicts the noise or a velocity, wrap it in hpcda's adapter for that."
+    if (change := _norm(low[1] - low[0]) / _norm(low[0])) > 0.2:
+        yield f"At sigma = {LOW:g}, the denoiser changes its input by {change:.0%}. {adapt}"
+    if (kept := _norm(high[1]) / _norm(high[0])) > 0.5:
+        yield (
+            f"At sigma = {HIGH:g}, the denoiser's output is {kept:.0%} the size of pure noise. "
+            f"Scale z to a deviation of about 1. {adapt}"
+        )
+    if not (np.isfinite(middle[3]).all() and middle[3].any()):
+        yield "The state's gradient through the denoiser is zero or not finite, so nothing guides."
+    if plugin.frames == 1:
+        other = run(np.stack([particle[0] + anomalies[1], particle[1]]), 1)
+        if not np.allclose(other[2], middle[2], rtol=0, atol=1e-5 * stddev, equal_nan=True):
+            yield "The model reads the older state of a particle. Give the Plugin frames=2."
+    constants = attempt.trace(model, particle, np.float32(1)).jaxpr.consts
+    if (size := sum(np.asarray(one).nbytes for one in constants if one is not key)) > (
+        MAX_CONSTANT_BYTES
+    ):
+        yield (
+            f"{size / 2**20:.0f} MiB of arrays are compiled in as constants. "
+            "Make the weights fields of the model, not globals or closures."
+        )
+
+
+def _norm(values: np.ndarray) -> float:
+    return float(np.linalg.norm(values.ravel()))
