@@ -1,6 +1,6 @@
 """A model of your own: a tracer that a wind carries across a periodic plane, with random sources.
 
-    hpcda run examples/tracer.toml
+Run it with: hpcda run examples/tracer.toml
 """
 
 from typing import NamedTuple

@@ -5,14 +5,20 @@ from typing import Any
 
 # Imported on first use, so that `hpcda --help` does not wait for JAX.
 _HOMES = {
+    "Denoiser": "diffusion",
+    "Grid": "data.grid",
     "HpcdaError": "errors",
     "InputError": "errors",
+    "Plane": "data.grid",
+    "Plugin": "models.plugin",
     "RunError": "errors",
     "Stopped": "campaign.signals",
     "check": "campaign.check",
+    "check_model": "models.conformity",
     "download": "data.download.official",
     "download_era5": "data.download.era5",
     "load_config": "campaign.loading",
+    "noise_denoiser": "models.adapters",
     "open_store": "campaign.store",
     "preset": "campaign.loading",
     "read_feedback": "campaign.feedback",
@@ -23,6 +29,7 @@ _HOMES = {
     "status": "api",
     "submit": "api",
     "train": "models.gencast.trainer",
+    "velocity_denoiser": "models.adapters",
 }
 __all__ = list(_HOMES)
 

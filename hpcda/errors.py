@@ -1,7 +1,8 @@
 """The errors that users see as one message, with no traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class HpcdaError(Exception):
@@ -18,6 +19,15 @@ class InputError(HpcdaError):
 
 class RunError(HpcdaError):
     """Valid work could not go on."""
+
+
+@contextmanager
+def naming(key: str) -> Iterator[None]:
+    """Start an error's message with the config's key."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -26,11 +26,12 @@ def explaining_allocation(model: ModelTable) -> Iterator[None]:
 
 def _advice(place: str, error: Exception, model: ModelTable, more: str) -> RunError:
     fixes = [f"lower model.batch from {model.batch}"] if model.batch > 1 else []
-    if not model.rematerialise:
+    if model.checkpoint and not model.rematerialise:
         fixes.append("set model.rematerialise = true")
     fixes += ["spread the particles over more ranks", more]
     cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
-    narrower = 'model.precision = "bfloat16", or ' if model.precision != "bfloat16" else ""
+    can_narrow = model.checkpoint and model.precision != "bfloat16"
+    narrower = 'model.precision = "bfloat16", or ' if can_narrow else ""
     return RunError(
         f"The {place} is out of memory ({cause}). Complete cycles and finished particles are "
         f"safe. To go on in the same folder, {', or '.join(fixes)}. "

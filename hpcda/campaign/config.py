@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import tomli_w
 from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    JsonValue,
     StrictBool,
     StrictInt,
     ValidationInfo,
@@ -15,6 +17,7 @@ from pydantic import (
 
 from hpcda.campaign.sampling import SamplerTable
 from hpcda.campaign.slurm_table import SlurmTable
+from hpcda.importing import anchor_function
 from hpcda.locations import anchor
 from hpcda.models.gencast.settings import Precision
 from hpcda.observations.quality import Quality
@@ -50,6 +53,24 @@ def _spacing_or_file(given: Any, info: ValidationInfo) -> float | str:
     )
 
 
+def _factory(name: str, info: ValidationInfo) -> str:
+    anchored = anchor_function(name, info.context or Path.cwd())
+    if anchored or (name and ":" not in name and not name.endswith(".py")):
+        return anchored or name
+    raise ValueError(
+        f"{name!r} names no function. Write file.py:function, module:function or a model's name"
+    )
+
+
+def _fit_for_toml(options: dict[str, JsonValue]) -> dict[str, JsonValue]:
+    try:
+        tomli_w.dumps(options)
+    except TypeError:
+        raise ValueError("An option is None, which TOML cannot hold. Leave it out") from None
+    return options
+
+
+Options = Annotated[dict[str, JsonValue], AfterValidator(_fit_for_toml)]
 Location = Annotated[str, Field(min_length=1), AfterValidator(_anchored)]
 Locations = Annotated[
     tuple[Location, ...],
@@ -58,12 +79,25 @@ Locations = Annotated[
 
 
 class ModelTable(Table):
-    checkpoint: Location
+    checkpoint: Location | None = None
     statistics: Location | None = None
     grid: Annotated[float | str, BeforeValidator(_spacing_or_file)] | None = None
     precision: Precision = "float32"
     rematerialise: bool = False
     batch: StrictInt = Field(1, ge=1, le=4096)
+    factory: Annotated[str, AfterValidator(_factory)] | None = None
+    options: Options = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if (self.checkpoint is None) == (self.factory is None):
+            raise ValueError("Set either model.checkpoint, for GenCast, or model.factory")
+        given = self.model_dump(exclude_defaults=True).keys() - {"batch"}
+        own = {"factory", "options"}
+        if others := sorted(given - own if self.factory else given & own):
+            kind = "model.checkpoint" if self.factory else "model.factory"
+            raise ValueError(f"{others[0]} goes only with {kind}. Remove it")
+        return self
 
 
 class StatesTable(Table):
@@ -72,9 +106,29 @@ class StatesTable(Table):
     member: StrictInt | None = Field(None, ge=0)
     precipitation_hours: StrictInt | None = Field(None, ge=0, le=12)
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return (self.path,) if isinstance(self.path, str) else self.path or ()
+
+    def states(self) -> "StatesTable":
+        """Only the keys that say what to read, and how."""
+        return StatesTable(**{key: getattr(self, key) for key in StatesTable.model_fields})
+
 
 class InitialTable(StatesTable):
     time: Date | None = None
+    cold_start: Date | None = None
+
+    @model_validator(mode="after")
+    def _has_a_date(self) -> Self:
+        if self.cold_start and self.path and not self.time:
+            raise ValueError("cold_start is the date to read. Set time too: the campaign's own")
+        return self
+
+
+class ReferenceTable(StatesTable):
+    seed: StrictInt | None = Field(None, ge=0, lt=2**31)
+    partial: StrictBool = False
 
 
 class ObservationsTable(Table):
@@ -129,7 +183,7 @@ class Config(Table):
     cycles: StrictInt = Field(30, ge=1, le=MAX_CYCLES)
     model: ModelTable
     initial: InitialTable = InitialTable()
-    reference: StatesTable = StatesTable()
+    reference: ReferenceTable = ReferenceTable()
     observations: ObservationsTable = ObservationsTable()
     filter: FilterTable = FilterTable()
     free: FreeTable = FreeTable()
@@ -141,10 +195,26 @@ class Config(Table):
     def free_members(self) -> int:
         return self.filter.particles if self.free.members is None else self.free.members
 
+    @property
+    def is_twin(self) -> bool:
+        """Whether the truth is drawn from the model: to start from, to observe, or on request."""
+        wanted = not self.initial.path or self.observations.synthetic
+        possible = self.model.factory and self.reference.path is None
+        return bool(possible and (wanted or self.reference.seed is not None))
+
+    @property
+    def truth_seed(self) -> int:
+        return self.seed if self.reference.seed is None else self.reference.seed
+
     @model_validator(mode="after")
     def _has_what_it_needs(self) -> Self:
-        if self.initial.path is None and self.reference.path is None:
+        if self.reference.seed is not None and not self.is_twin:
+            raise ValueError("reference.seed is for a truth drawn from model.factory. Remove it")
+        if self.observations.synthetic and self.reference.partial:
+            raise ValueError("Synthetic observations need every cycle. Remove reference.partial")
+        drawn = self.is_twin and not self.observations.files
+        if self.initial.path is None and self.reference.path is None and not drawn:
             raise ValueError("There is no starting state. Set initial.path or reference.path")
-        if self.observations.synthetic and self.reference.path is None:
+        if self.observations.synthetic and self.reference.path is None and not drawn:
             raise ValueError("Synthetic observations are drawn from a truth. Set reference.path")
         return self

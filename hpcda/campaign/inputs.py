@@ -1,76 +1,82 @@
 """The files that a config names, opened and checked against each other."""
 
 import hashlib
+import zlib
+from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hpcda.campaign.config import Config
+from hpcda.campaign.loading import load_config
 from hpcda.campaign.observing import Observing
-from hpcda.campaign.opening import naming, open_reference, open_start
-from hpcda.campaign.plausibility import check_state, check_static
-from hpcda.campaign.record import reports_key
-from hpcda.data.gridded import Frames
-from hpcda.data.times import STEP, minutes, show
+from hpcda.campaign.opening import open_reference, open_start
+from hpcda.campaign.record import CONFIG_FILE, ENSEMBLE_KEY, reports_key
+from hpcda.campaign.stored_analysis import StoredAnalysis
+from hpcda.campaign.subjects import GenCastSubject, PluginSubject, Source, Subject
+from hpcda.campaign.twin import TRUTH_KEY, Twin, truth_identity
+from hpcda.data.times import minutes, show
 from hpcda.data.units import GRAVITY
 from hpcda.diffusion import Observations
-from hpcda.locations import locate
-from hpcda.models.gencast import Channels, Compute, GenCast, Scaling, Statistics, read_checkpoint
-from hpcda.models.gencast.forcings import FORCINGS
-from hpcda.models.gencast.model import check_weights
-from hpcda.models.gencast.network import Blueprint
-from hpcda.models.gencast.statistics import statistics_files
+from hpcda.errors import InputError
 
 
 class Inputs:
-    """A campaign's model, start, reference and observations. Making it reads little."""
+    """A campaign's model, start, reference and observations. Making it reads little.
 
-    def __init__(self, config: Config) -> None:
+    A twin's truth goes on from what the campaign's `folder` holds of it.
+
+    Attributes:
+        members: How many the start has.
+        verified: How many cycles have a reference.
+        seed: Of the noise. After another campaign's analysis it is not the config's, with which
+            each member would get that campaign's noise a second time.
+    """
+
+    def __init__(self, config: Config, folder: Path | None = None) -> None:
         self.config = config
-        checkpoint = locate(config.model.checkpoint)
-        folder = locate(config.model.statistics) if config.model.statistics else checkpoint.parent
-        self._files = {"model.checkpoint": checkpoint} | {
-            f"model.statistics ({path.name})": path for path in statistics_files(folder).values()
-        }
-        with naming("model.checkpoint"):
-            self.checkpoint = read_checkpoint(checkpoint)
-        with naming("model.statistics"):
-            statistics = Statistics.read(folder)
+        kind = PluginSubject if config.model.factory else GenCastSubject
+        self.subject: Subject = kind(config.model)
+        self._start = start = open_start(config, self.subject, folder, _start_of)
+        self.start, self.step = start.time, self.subject.step
+        self.members = len(start.members) or 1
+        self.seed = config.seed
+        if isinstance(start.source, StoredAnalysis):
+            self.seed = zlib.crc32(f"{config.seed} after {start.taken[1]}".encode()) % 2**31
 
-        task = self.checkpoint.task
-        self._initial = open_start(config, [name for name in task.inputs if name not in FORCINGS])
-        self.start = np.datetime64(config.initial.time or self._initial.times[0] + STEP, "s")
-        with naming("model.statistics"):
-            channels = Channels.of(task, statistics, self._initial.grid)
-        self.layout, self._static = channels.state, channels.static
-        # Precipitation is predicted but never read, so the start can do without it.
-        self._read = self.layout.only(task.inputs)
-        layouts = self.layout, self._read, self._static
-        self._reference = open_reference(config, self._initial, self.start, layouts)
-        self._ground = self._initial.static(self._static, self.start)
-        self.scaling = Scaling.of(channels, statistics, self._ground)
-        self._compute = Compute(config.model.precision, config.model.rematerialise)
-        blueprint = Blueprint(self.checkpoint.architecture, *channels.features(), self._compute)
-        check_weights(self.checkpoint, blueprint)
-
-        self.observing = Observing(config, self.scaling, self._orography(), self.start, self._truth)
+        self.layout, self._read, self._static = layouts = self.subject.layouts(start.first.grid)
+        later = self.time(np.arange(1, config.cycles + 1))
+        self._reference, self.verified = open_reference(config, self.subject, start, later, layouts)
+        self._ground = start.first.static(self._static, start.taken[1])
+        self.scaling = self.subject.scaling(start.first.grid, self._ground)
+        self._last_read: tuple[int, np.ndarray] | None = None
+        self.observing = Observing(
+            config, self.scaling, self._orography(), self.start, self._truth, self.step, self.seed
+        )
 
     def time(self, cycle: int | np.ndarray) -> np.ndarray:
         """When a cycle's states are valid. The starting frames are cycles -1 and 0."""
-        return self.start + STEP * np.asarray(cycle)
+        return self.start + self.step * np.asarray(cycle)
 
-    def model(self) -> GenCast:
-        """The model, with its graphs. It is differentiable only where networks observe, or with
-        files everywhere, until it is focused on a cycle's `support`.
+    def model(self) -> Any:
+        """The model. GenCast is differentiable only where networks observe, or with files
+        everywhere, until it is focused on a cycle's `support`.
         """
-        model = GenCast.build(self.checkpoint, self.scaling, self._compute)
-        return model.focus(self.observing.fixed_support())
+        return self.subject.model(self.scaling, self.observing.fixed_support())
+
+    def particle(self, number: int, size: int) -> np.ndarray:
+        """One of `size` at the start. The members are spread evenly over them."""
+        return self._member(number * self.members // size).copy()
 
     def state(self, cycle: int) -> np.ndarray:
-        """A starting frame, or the reference at a later cycle."""
-        return self.layout.stack(self._source(cycle).read(self._frames(np.array([cycle]))))[0]
+        """A starting frame of the first member, or the reference at a later cycle."""
+        if cycle <= 0 or not self._reference:
+            return self.particle(0, 1)[cycle + 1]
+        return self._states(self._reference, self.time(np.array([cycle])))[0]
 
     def observations(self, cycle: int) -> Observations | None:
         """What a cycle assimilates if the forecast rejects nothing."""
@@ -82,6 +88,67 @@ class Inputs:
     def observation_counts(self) -> pd.DataFrame:
         """A row per cycle and a column per status, before the check against the forecast."""
         return self.observing.counts()
+
+    def reference_frames(self) -> xr.Dataset:
+        """What `reference.zarr` holds, lazily."""
+        first = self._frames(self._start.first, self._start.taken).load()
+        parts = [first.assign_coords(time=self.time(np.arange(-1, 1)))]
+        if self._reference and self.verified:
+            times = self.time(np.arange(1, self.verified + 1))
+            later = self._frames(self._reference, times)
+            parts.append(later if isinstance(self._reference, Twin) else later.chunk(time=1))
+        frames = xr.concat(parts, "time", join="override").astype(np.float32, keep_attrs=False)
+        if self._static.variables:
+            frames = frames.assign(self._static.unstack(self._ground).data_vars)
+        return frames.assign_coords(self.layout.grid.coordinates())
+
+    def examine(self) -> dict[str, str]:
+        """Check the values of every frame, and return a SHA-256 for each input."""
+        hashes = {}
+        for name, path in (self.subject.files | self.observing.network_files()).items():
+            with path.open("rb") as file:
+                hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
+        hashes |= self.subject.examine(self.scaling, self._start.first.source)
+        hashes["the static fields"] = _digest(self._ground)
+        hashes["the starting time"] = _digest(minutes(self.start))
+        if self.config.model.factory:
+            hashes[TRUTH_KEY] = truth_identity(self.config)
+        hashes |= self._examine_start()
+        for cycle in range(1, self.verified + 1):
+            assert self._reference
+            state = self.state(cycle)
+            self._check(state, self._reference.source, self.time(cycle))
+            if not isinstance(self._reference, Twin):
+                hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
+        return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
+
+    def _examine_start(self) -> dict[str, str]:
+        start, newest, hashes = self._start, hashlib.sha256(), {}
+        for index in range(self.members):
+            particle = self._member(index)
+            member = f"member {start.members[index]} of " if self.members > 1 else ""
+            for state, time in zip(particle, start.taken, strict=True):
+                self._check(state, member + start.first.source, time)
+            newest.update(_digest(particle[1]).encode())
+            if index == 0 and not isinstance(start.source, Twin | StoredAnalysis):
+                for cycle, state in enumerate(particle, -1):
+                    hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
+        if self.members > 1 or isinstance(start.source, StoredAnalysis):
+            hashes[ENSEMBLE_KEY] = newest.hexdigest()
+        return hashes
+
+    def _check(self, state: np.ndarray, source: str, time: np.ndarray) -> None:
+        self.subject.check_state(state, self.scaling, f"{source} at {show(time)}")
+
+    def _member(self, index: int) -> np.ndarray:
+        """Only the last one that was read is held."""
+        if self._last_read is None or self._last_read[0] != index:
+            frames, times = self._start.member(index), self._start.taken
+            if missing := frames.missing(self._read, times=times):
+                number = self._start.members[index]
+                raise InputError(f"initial.path: Member {number} of {frames.refusal(missing)}")
+            self._last_read = index, self._states(frames, times)
+        return self._last_read[1]
 
     def _truth(self, cycle: int) -> np.ndarray:
         return np.where(self._land, np.nan, self.state(cycle))
@@ -96,42 +163,21 @@ class Inputs:
         """Where every state of the campaign is NaN."""
         return np.isnan(self.state(-1) + self.state(0)) & np.isfinite(self.scaling.fill)
 
-    def reference_frames(self) -> xr.Dataset:
-        """What `reference.zarr` holds, lazily."""
-        parts = [self._frames(np.arange(-1, 1)).load()]
-        if self._reference:
-            parts.append(self._frames(np.arange(1, self.config.cycles + 1)).chunk(time=1))
-        frames = xr.concat(parts, "time", join="override").astype(np.float32, keep_attrs=False)
-        return frames.assign(self._static.unstack(self._ground).data_vars)
+    def _states(self, source: Source, times: np.ndarray) -> np.ndarray:
+        return self.layout.stack(source.read(self._frames(source, times)))
 
-    def examine(self) -> dict[str, str]:
-        """Check the values of every frame, and return a SHA-256 for each input."""
-        hashes = {}
-        for name, path in (self._files | self.observing.network_files()).items():
-            with path.open("rb") as file:
-                hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        check_static(self.scaling, self._initial.source)
-        hashes["the static fields"] = _digest(self._ground)
-        hashes["the starting time"] = _digest(minutes(self.start))
-        for cycle in range(-1, self.config.cycles + 1 if self._reference else 1):
-            state = self.state(cycle)
-            where = f"{self._source(cycle).source} at {show(self.time(cycle))}"
-            check_state(state, self.scaling, self._read.variables, where)
-            hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
-        return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
-
-    def _source(self, cycle: int) -> Frames:
-        return self._reference if self._reference and cycle > 0 else self._initial
-
-    def _frames(self, cycles: np.ndarray) -> xr.Dataset:
-        source = self._source(cycles[0])
+    def _frames(self, source: Source, times: np.ndarray) -> xr.Dataset:
         timed = [str(name) for name, field in source.fields.items() if "time" in field.dims]
         present = self.layout.only(timed)
-        frames = source.select(present, self.time(cycles))
+        frames = source.select(present, times)
         for name in set(self.layout.surface) - set(present.surface):
-            gap = np.full((len(cycles), *self.layout.grid.shape), np.nan, np.float32)
-            frames[name] = ("time", "lat", "lon"), gap
+            gap = np.full((len(times), *self.layout.grid.shape), np.nan, np.float32)
+            frames[name] = ("time", *self.layout.grid.dims), gap
         return frames
+
+
+def _start_of(folder: Path) -> Callable[[int, int], np.ndarray]:
+    return Inputs(load_config(folder / CONFIG_FILE)).particle
 
 
 def _digest(values: np.ndarray) -> str:

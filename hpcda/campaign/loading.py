@@ -10,6 +10,7 @@ import tomli_w
 
 from hpcda.campaign.config import FORMAT_VERSION, Config
 from hpcda.errors import InputError, suggest
+from hpcda.importing import anchor_function
 from hpcda.locations import anchor
 from hpcda.text import read_text
 from hpcda.validation import validate
@@ -44,6 +45,8 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
         path = _find(str(source))
         values, folder, name = _parse(path), path.absolute().parent, str(source)
     for key, value in (overrides or {}).items():
+        if key == "model.factory" and isinstance(value, str):
+            value = anchor_function(value, Path.cwd()) or value
         _assign(values, key, _anchored(value) if key in LOCATION_KEYS else deepcopy(value))
     if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
         raise InputError(f"{name} has version {version}, from a newer hpcda. Upgrade hpcda.")

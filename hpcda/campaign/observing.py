@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hpcda.campaign.config import Config
+from hpcda.campaign.subjects import Climate
+from hpcda.data.grid import Plane
 from hpcda.data.times import STEP, show
 from hpcda.errors import InputError
 from hpcda.filtering import Purpose, random_key
@@ -47,13 +49,20 @@ class Observing:
     def __init__(
         self,
         config: Config,
-        scaling: Scaling,
+        scaling: Scaling | Climate,
         orography: np.ndarray | None,
         start: np.datetime64,
         truth: Callable[[int], np.ndarray],
+        step: np.timedelta64 = STEP,
+        seed: int | None = None,
     ) -> None:
         self._config, self._settings = config, config.observations
-        self._layout, self._start, self._truth = scaling.channels.state, start, truth
+        self._layout, self._start, self._truth = scaling.layout, start, truth
+        self._step, self._seed = step, config.seed if seed is None else seed
+        if self._settings.files and isinstance(self._layout.grid, Plane):
+            raise InputError(
+                "observations.files needs a model on the globe. Use observations.synthetic."
+            )
         self._terrain = Terrain(orography)
         quality, networks = self._settings.quality, self._settings.synthetic
         self._screen = Screen(
@@ -154,7 +163,7 @@ class Observing:
     def _spool(self) -> Spool:
         paths, cycles = find_files(self._settings.files), self._config.cycles
         pieces = (piece for path in paths for piece in read_reports(path, self._settings.read))
-        spool = Spool(pieces, self._start, cycles)
+        spool = Spool(pieces, self._start, cycles, self._step)
         if spool.span and not spool.counts:
             first, last = map(show, spool.span)
             raise InputError(
@@ -165,7 +174,7 @@ class Observing:
         return spool
 
     def _time(self, cycle: int) -> np.ndarray:
-        return self._start + STEP * np.asarray(cycle)
+        return self._start + self._step * np.asarray(cycle)
 
     def _read(self, cycle: int) -> tuple[pd.DataFrame, np.ndarray]:
         reports = self._spool.read(cycle)
@@ -173,7 +182,7 @@ class Observing:
         return reports, hours <= self._settings.window_hours
 
     def _draw(self, networks: SyntheticObservations, cycle: int) -> tuple[Callable, pd.DataFrame]:
-        key = random_key(self._config.seed, Purpose.OBSERVATION_NOISE, cycle)
+        key = random_key(self._seed, Purpose.OBSERVATION_NOISE, cycle)
         drawn = networks.draw(key, self._truth(cycle), self._time(cycle))
         error = np.asarray(drawn.error, float)
         return drawn.operator, networks.describe(self._time(cycle)).assign(
@@ -201,7 +210,8 @@ class Observing:
         return np.arange(self._layout.grid.size) if support is None else support
 
     def _is_sparse(self, nodes: int) -> bool:
-        return nodes <= self._layout.grid.size // 2
+        """Whether it pays to focus the model on so many. Only GenCast can be focused."""
+        return not self._config.model.factory and nodes <= self._layout.grid.size // 2
 
 
 def _rounded(count: int) -> int:

@@ -1,48 +1,99 @@
 """The start and the reference, opened on the model's grid, and one error for all they lack."""
 
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from hpcda.campaign.config import Config, ModelTable, StatesTable
-from hpcda.data.grid import Grid
-from hpcda.data.gridded import Frames
-from hpcda.data.layout import Layout
-from hpcda.data.times import STEP, show
-from hpcda.errors import InputError
+from hpcda.campaign.config import Config, StatesTable
+from hpcda.campaign.stored_analysis import StartOf, StoredAnalysis, is_campaign
+from hpcda.campaign.subjects import Layouts, PluginSubject, Source, Subject
+from hpcda.campaign.twin import Twin
+from hpcda.data.times import show
+from hpcda.errors import InputError, naming
 from hpcda.locations import locate
 
 
-def open_start(config: Config, needs: Sequence[str]) -> Frames:
-    with naming("model.grid"):
-        grid = _model_grid(config.model)
+@dataclass(frozen=True)
+class Start:
+    """What a campaign starts from: one state, or an ensemble with these `members`.
+
+    Attributes:
+        first: The state, or the first member.
+        time: The campaign's date at cycle 0.
+        taken: The two dates that are read from the source. In a cold start they are others.
+        twin: The truth, if it is drawn from the model.
+    """
+
+    source: Source | StoredAnalysis
+    members: list[int]
+    first: Source
+    time: np.datetime64
+    taken: np.ndarray
+    twin: Twin | None
+
+    def member(self, index: int) -> Source:
+        return self.source.of_member(self.members[index]) if index else self.first
+
+
+def open_start(config: Config, subject: Subject, folder: Path | None, start_of: StartOf) -> Start:
+    initial, paths = config.initial, [locate(name) for name in config.initial.paths]
+    campaign = paths[0] if len(paths) == 1 and is_campaign(paths[0]) else None
+    if campaign and folder and campaign.resolve() == folder.resolve():
+        raise InputError(f"{folder} cannot start from itself. Choose another folder with --out.")
+    twin = None
+    if config.is_twin and isinstance(subject, PluginSubject):
+        with naming("reference.path"):
+            twin = Twin(subject.plugin, config, [one for one in (campaign, folder) if one])
+
+    wanted = initial.cold_start or initial.time
+    taken = np.datetime64(wanted, "s") if wanted else None
+    source: Source | StoredAnalysis
+    first: Source
     with naming(_start_key(config)):
-        return _open(_start_table(config), grid, needs)
+        if campaign:
+            source = StoredAnalysis(campaign, taken, subject.grid, subject.frames, start_of)
+            members = source.members if initial.member is None else [initial.member]
+            first, usual = source.of_member(members[0]), source.time
+        else:
+            source = (
+                twin if twin and not paths else subject.open(_start_table(config), subject.grid)
+            )
+            members = source.members if paths else []
+            first = source.of_member(members[0]) if members else source
+            alone = subject.frames == 1 and len(first.times) == 1
+            usual = (first.times[0] + (not alone) * subject.step).astype("datetime64[s]")
+
+    taken = usual if taken is None else taken
+    older = taken - subject.step
+    if subject.frames == 1 and older not in first.times:
+        older = taken
+    time = np.datetime64(initial.time, "s") if initial.time else usual
+    return Start(source, members, first, time, np.array([older, taken]), twin)
 
 
 def open_reference(
-    config: Config, initial: Frames, start: np.datetime64, layouts: tuple[Layout, Layout, Layout]
-) -> Frames | None:
-    """Also refuses all that it and the start lack. It is `initial` if they are read alike.
+    config: Config, subject: Subject, start: Start, later: np.ndarray, layouts: Layouts
+) -> tuple[Source | None, int]:
+    """The reference, and how many of the cycles at the times `later` it is for.
 
-    `layouts` are those of the state, of its variables that are read, and of the static fields.
+    Also refuses all that it and the start lack. They share their frames if they are read alike.
     """
-    state, read, static = layouts
-    first, later = np.split(start + STEP * np.arange(-1, config.cycles + 1), [2])
-    reference, missing, problems = None, [], []
-    if _start_table(config) == config.reference:
+    (state, read, static), initial, first = layouts, start.first, start.taken
+    reference: Source | None = start.twin
+    missing, problems = [], []
+    if _start_table(config) == config.reference.states() and not start.members:
         reference = initial
     elif config.reference.path:
         try:
-            reference = _open(config.reference, initial.grid, read.variables)
+            reference = subject.open(config.reference, initial.grid, read.variables)
         except InputError as error:
             problems.append(f"reference.path: {error}")
 
     if reference:
-        if later[0] <= reference.times[-1] < later[-1]:
+        if config.reference.partial:
+            later = later[later <= reference.times[-1]]
+        elif later[0] <= reference.times[-1] < later[-1]:
             later = later[later <= reference.times[-1]]
             problems.append(
                 f"reference.path: {reference.source} ends at {show(reference.times[-1])}, before "
@@ -61,39 +112,15 @@ def open_reference(
         problems.insert(0, f"{_start_key(config)}: {initial.refusal(missing)}")
     if problems:
         raise InputError("\n".join(problems))
-    return reference
-
-
-@contextmanager
-def naming(key: str) -> Iterator[None]:
-    """Start an error's message with the config's key."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from error
-
-
-def _model_grid(model: ModelTable) -> Grid | None:
-    """A checkpoint does not record its grid, but the official ones have it in their names."""
-    if isinstance(model.grid, str):
-        return Frames.open(locate(model.grid)).grid
-    if model.grid is not None:
-        return Grid.equiangular(model.grid)
-    named = re.search(r"(?<!\d)(1p0|0p25)deg", Path(model.checkpoint).name)
-    return Grid.equiangular(float(named[1].replace("p", "."))) if named else None
-
-
-def _open(table: StatesTable, grid: Grid | None, needs: Sequence[str]) -> Frames:
-    names = [table.path] if isinstance(table.path, str) else table.path or ()
-    options = table.model_dump(exclude={"path"})
-    return Frames.open(*map(locate, names), grid=grid, needs=needs, **options)
-
-
-def _start_key(config: Config) -> str:
-    return "initial.path" if config.initial.path else "reference.path"
+    return reference, len(later) if reference else 0
 
 
 def _start_table(config: Config) -> StatesTable:
     """Without a path of its own, the start is read as the reference is, but for its own keys."""
-    own = config.initial.model_dump(exclude={"time"}, exclude_defaults=True)
-    return (StatesTable() if config.initial.path else config.reference).model_copy(update=own)
+    own = config.initial.states().model_dump(exclude_defaults=True)
+    table = StatesTable() if config.initial.path else config.reference.states()
+    return table.model_copy(update=own)
+
+
+def _start_key(config: Config) -> str:
+    return "initial.path" if config.initial.path else "reference.path"

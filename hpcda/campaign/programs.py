@@ -12,7 +12,6 @@ from jax import Array
 from hpcda.campaign.config import Config
 from hpcda.diffusion import Observations, Sampler, Solver
 from hpcda.filtering import Purpose, look_ahead, propose, random_key
-from hpcda.models.gencast import GenCast
 from hpcda.models.protocol import Model
 from hpcda.parallel import Ensemble, ParticleMap, World
 
@@ -30,9 +29,9 @@ class Moment(NamedTuple):
 class Programs:
     """A model's work on every particle of an ensemble, compiled once for a campaign."""
 
-    def __init__(self, world: World, model: GenCast, config: Config) -> None:
+    def __init__(self, world: World, model: Model, config: Config) -> None:
         sampler, solver = config.sampler.build()
-        self._model = world.replicate(model)
+        self._model: Any = world.replicate(model)
         self._look_ahead = ParticleMap(world, partial(predict_one, sampler), config.model.batch)
         self._sample = ParticleMap(world, partial(sample_one, sampler, solver), config.model.batch)
 
@@ -70,4 +69,5 @@ def sample_one(
     key = random_key(moment.seed, moment.purpose, moment.cycle, number)
     child = propose(key, model, particle, moment.time, sampler, moment.observations, solver)
     undefined = jnp.isnan(model.state(particle, jnp.zeros_like(jax.eval_shape(model.noise, key))))
+    undefined &= jnp.isnan(particle).any(axis=0)  # or a model that blows up would pass for a mask
     return child, jnp.all(jnp.isfinite(child[-1]) | undefined)

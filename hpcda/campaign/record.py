@@ -14,6 +14,7 @@ from hpcda.errors import InputError
 CONFIG_FILE = "campaign.toml"
 RECORD_FILE = "record.json"
 FORMAT_VERSION = 1
+ENSEMBLE_KEY = "the starting ensemble"
 
 _OWN_FILES = (CONFIG_FILE, "reference.zarr", "restart", "feedback", "summary.json", "report.html")
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")

@@ -60,7 +60,7 @@ def _run_locked(
     with explaining_allocation(config.model), ExitStack() as stack:
         share_programs = stack.enter_context(compilation_cache())
         with world.agreeing():
-            inputs = Inputs(config)
+            inputs = Inputs(config, folder)
             stores = ensemble_stores(inputs, folder)
             if world.is_root:
                 hashes = inputs.examine()
@@ -157,8 +157,8 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
     ]
     if config.observations.files:
         lines.append(inputs.observing.describe())
-    if inputs.checkpoint.license:
-        lines.append(f"The weights' licence: {inputs.checkpoint.license.strip()}")
+    if inputs.subject.license:
+        lines.append(f"The weights' licence: {inputs.subject.license.strip()}")
     for line in lines:
         print(line, flush=True)
         _log(folder, line)

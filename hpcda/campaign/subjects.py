@@ -76,9 +76,9 @@ class GenCastSubject:
         self.license = self._checkpoint.license
         self._compute = Compute(table.precision, table.rematerialise)
 
-    def open(self, table: StatesTable, grid: Any, as_start: bool) -> Source:
-        needs = [name for name in self._checkpoint.task.inputs if name not in FORCINGS]
-        return _open_frames(table, grid, needs if as_start else ())
+    def open(self, table: StatesTable, grid: Any, needs: Sequence[str] = ()) -> Source:
+        inputs = [name for name in self._checkpoint.task.inputs if name not in FORCINGS]
+        return _open_frames(table, grid, needs or inputs)
 
     def layouts(self, grid: Any) -> Layouts:
         channels = self._channels(grid)
@@ -87,7 +87,9 @@ class GenCastSubject:
 
     def scaling(self, grid: Any, static: np.ndarray) -> Scaling:
         channels, architecture = self._channels(grid), self._checkpoint.architecture
-        check_weights(self._checkpoint, Blueprint(architecture, *channels.features(), self._compute))
+        check_weights(
+            self._checkpoint, Blueprint(architecture, *channels.features(), self._compute)
+        )
         return Scaling.of(channels, self._statistics, static)
 
     def model(self, scaling: Any, support: np.ndarray | None) -> Any:
@@ -123,7 +125,7 @@ class PluginSubject:
         file = None if source in BUILT_IN.values() else source_file(source, source_digest(source))
         self.files = {"the file of model.factory": file} if file else {}
 
-    def open(self, table: StatesTable, grid: Any, as_start: bool) -> Source:
+    def open(self, table: StatesTable, grid: Any, needs: Sequence[str] = ()) -> Source:
         names = self.plugin.variables
         if isinstance(grid, Grid) and suits_a_model(grid) and all(long_name(x) == x for x in names):
             return _open_frames(table, grid, names)
@@ -177,5 +179,5 @@ def _named_grid(given: float | str | None, checkpoint: Path) -> Grid | None:
 
 
 def _open_frames(table: StatesTable, grid: Grid | None, needs: Sequence[str]) -> Frames:
-    options = table.model_dump(include=set(StatesTable.model_fields) - {"path"})
+    options = table.states().model_dump(exclude={"path"})
     return Frames.open(*map(locate, table.paths), grid=grid, needs=needs, **options)

@@ -49,7 +49,7 @@ def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
         )
     if not dry_run and not shutil.which("sbatch"):
         raise InputError("There is no sbatch here. Submit from a login node, or add --dry-run.")
-    inputs = Inputs(config)
+    inputs = Inputs(config, folder)
     hashes = inputs.examine()
     stores = ensemble_stores(inputs, folder)
     campaign = _campaign_job(config.slurm, folder)

@@ -10,7 +10,7 @@ from hpcda.campaign.diagnostics import Stopwatch
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs import Moment, Programs
 from hpcda.campaign.store import EnsembleStore
-from hpcda.data.times import STEP, minutes
+from hpcda.data.times import minutes
 from hpcda.diffusion import Observations
 from hpcda.errors import RunError
 from hpcda.filtering import Purpose, random_key, select
@@ -67,7 +67,7 @@ class Track:
         record = (
             {key: plan[key] for key in plan if key not in PLAN_KEYS} | traffic | stopwatch.seconds
         )
-        time = self.inputs.start + cycle * STEP
+        time = self.inputs.time(cycle)[()]
         world.on_root(lambda: store.commit(cycle, time, mean, spread, record))
         self.cycles = cycle
         return record
@@ -78,12 +78,14 @@ class Track:
             return Ensemble.build(
                 self.world, size, shape, lambda n: self.store.read(self.cycles, n)
             )
-        start = self.world.on_root(lambda: np.stack([self.inputs.state(-1), self.inputs.state(0)]))
+        if self.inputs.members > 1:
+            return Ensemble.build(self.world, size, shape, lambda n: self.inputs.particle(n, size))
+        start = self.world.on_root(lambda: self.inputs.particle(0, size))
         return Ensemble.build(self.world, size, shape, lambda _: start)
 
     def _moment(self, cycle: int, observations: Observations | None) -> Moment:
         purpose = Purpose.PROPOSAL if self.guided else Purpose.FREE_FORECAST
-        seed, time = np.int32(self.inputs.config.seed), minutes(self.inputs.time(cycle))
+        seed, time = np.int32(self.inputs.seed), minutes(self.inputs.time(cycle))
         return Moment(seed, np.int32(purpose), np.int32(cycle), time, observations)
 
     def _choose_ancestors(

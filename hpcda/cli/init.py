@@ -9,7 +9,7 @@ import hpcda
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("preset", metavar="PRESET", help="demo or paper")
+    parser.add_argument("preset", metavar="PRESET", help="demo, lorenz96 or paper")
 
 
 def main(arguments: argparse.Namespace) -> None:

@@ -5,7 +5,9 @@ from pathlib import Path
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", help="a TOML file, or a preset: demo, paper")
+    parser.add_argument(
+        "config", metavar="CONFIG", help="a TOML file, or a preset: demo, lorenz96, paper"
+    )
     parser.add_argument(
         "--set",
         action="append",

@@ -115,7 +115,8 @@ class Plane:
             dim: xr.Variable(
                 dim,
                 np.arange(length, dtype=float),
-                {"long_name": f"{dim} in grid spacings"} | ({"modulo": int(length)} if wraps else {}),
+                {"long_name": f"{dim} in grid spacings"}
+                | ({"modulo": int(length)} if wraps else {}),
             )
             for dim, length, wraps in zip(self.dims, self.shape, self.periodic, strict=True)
         }

@@ -75,7 +75,9 @@ def _tabulated_sigmas(table: np.ndarray | Array) -> Array:
     if not isinstance(table, Tracer):
         table = np.asarray(table, float)
         if not (table[0] < 1 and table[-1] >= 0 and (np.diff(table) < 0).all()):
-            raise InputError("A schedule's ᾱ must fall from below 1 towards 0. Give cumprod(1 - β).")
+            raise InputError(
+                "A schedule's ᾱ must fall from below 1 towards 0. Give cumprod(1 - β)."
+            )
     return jnp.sqrt((1 - table) / jnp.maximum(table, 1e-12)).astype(jnp.float32)
 
 

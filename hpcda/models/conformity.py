@@ -32,7 +32,9 @@ def check_model(plugin: Plugin | str, options: Mapping[str, Any] | None = None) 
     if isinstance(plugin, str):
         plugin = load_plugin(plugin, options or {})
     if not isinstance(plugin, Plugin):
-        raise InputError("Give check_model an hpcda.Plugin(model, grid, variables), or its factory.")
+        raise InputError(
+            "Give check_model an hpcda.Plugin(model, grid, variables), or its factory."
+        )
     check_shapes(plugin)
     _refuse([*_noise_problems(plugin.model), *_value_problems(plugin)])
 

@@ -106,7 +106,8 @@ class Spool:
         if self.counts[cycle] > MAX_REPORTS:
             raise InputError(
                 f"observations.files has over {MAX_REPORTS:,} reports for "
-                f"{show(self._start + cycle * self._step)}, the limit for one cycle. Thin the files."
+                f"{show(self._start + cycle * self._step)}, the limit for one cycle. "
+                "Thin the files."
             )
         stream = pa.BufferOutputStream()
         with pa.ipc.new_stream(stream, REPORTS) as writer:

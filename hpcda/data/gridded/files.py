@@ -65,10 +65,15 @@ def _pieces(path: Path, source: str) -> Iterator[Piece]:
     magic = _magic(path)
     if magic == b"GRIB" or (path.suffix.startswith(".gr") and magic[:3] not in (b"CDF", b"\x89HD")):
         return grib_pieces(path, source)
+    return dataset_pieces(open_dataset(path, source), source)
+
+
+def open_dataset(path: Path, source: str) -> xr.Dataset:
+    """A NetCDF file or Zarr store, lazily."""
     if path.is_dir() and not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
         raise InputError(f"{source} is not a Zarr store. For the files in it, give {path / '*'}")
     # The netCDF library reads zeros past the end of a classic file that was cut short.
-    classic = magic in (b"CDF\x01", b"CDF\x02")
+    classic = _magic(path) in (b"CDF\x01", b"CDF\x02")
     try:
         if path.is_dir():
             dataset = open_zarr(path, source, decode_timedelta=True)
@@ -77,7 +82,7 @@ def _pieces(path: Path, source: str) -> Iterator[Piece]:
             dataset = xr.open_dataset(path, engine=engine, decode_timedelta=True, cache=False)
     except (OSError, ValueError, KeyError, TypeError, IndexError) as error:
         raise InputError(f"{source} {_NOT_WHOLE} ({error}). Copy it again.") from error
-    return dataset_pieces(dataset, source)
+    return dataset
 
 
 def _unpacked(path: Path) -> dict[str, Path]:

@@ -61,6 +61,9 @@ class Frames:
         if times is None:
             raise InputError(f"{source} has no time axis. Use a series of gridded frames.")
         self._times = times
+        numbers = {piece.member for piece in changing if piece.member is not None}
+        self.members = sorted(numbers) if member is None else []
+        self._pieces, self._regrid = pieces, regrid
 
         self.grid = grid or min((x.axes.grid for x in changing or pieces), key=lambda x: x.size)
         self._fields: dict[str, Field] = {}
@@ -83,6 +86,10 @@ class Frames:
     def of(cls, dataset: xr.Dataset, source: str, **options: Any) -> Self:
         """The frames of an open dataset, of which this reads only the coordinates."""
         return cls(dataset_pieces(dataset, source), source, **options)
+
+    def of_member(self, member: int) -> "Frames":
+        """The frames of one of the `members`."""
+        return Frames(self._pieces, self.source, self.grid, self._regrid, member)
 
     @cached_property
     def times(self) -> np.ndarray:

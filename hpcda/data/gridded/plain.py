@@ -40,7 +40,9 @@ class PlainFrames:
     def open(cls, path: Path, grid: Grid | Plane) -> Self:
         """One NetCDF file or Zarr store."""
         if not path.exists():
-            raise InputError(f"{path} does not exist. Give the path of a NetCDF file or Zarr store.")
+            raise InputError(
+                f"{path} does not exist. Give the path of a NetCDF file or Zarr store."
+            )
         return cls(open_dataset(path, str(path)), str(path), grid)
 
     def of_member(self, member: int) -> Self:

@@ -93,7 +93,8 @@ class Function:
         except KeyError as error:
             raise InputError(
                 f"{self.source} asks for {error}, but is given only {list(self.variables)}, "
-                f"{', '.join(self.layout.grid.dims)} and level. List all that it reads in `variables`."
+                f"{', '.join(self.layout.grid.dims)} and level. "
+                "List all that it reads in `variables`."
             ) from error
         except Exception as error:
             raise InputError(f"{self.source} {failure}: {brief(error)}. {_USE_JAX}") from error

@@ -7,7 +7,6 @@ from hpcda.data.grid import EARTH_RADIUS
 from hpcda.validation import Table
 
 
-
 class Orbit(Table):
     """The orbit's plane keeps its angle to the mean sun, and the Earth turns under it.
 

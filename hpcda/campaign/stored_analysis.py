@@ -34,11 +34,10 @@ def open_analysis(folder: Path) -> xr.Dataset:
     return store
 
 
-class Analysis:
+class StoredAnalysis:
     """The members at `time`, by default the last. They are read one at a time.
 
     With `frames` of 2, each comes with the state before it on its own line of descent.
-    `cycles` counts those that led here, through every campaign that started from another.
     """
 
     def __init__(
@@ -63,7 +62,6 @@ class Analysis:
             )
         self._cycle = int(np.searchsorted(times, self.time)) + 1
         self._times = np.append(self._reference.time.values[1], times)[: self._cycle + 1][-frames:]
-        self.cycles = self._record.get("earlier_cycles", 0) + self._cycle
         self.members = list(range(self._store.sizes["member"]))
 
     def of_member(self, member: int) -> PlainFrames:
