@@ -17,6 +17,7 @@ _HOMES = {
     "check_model": "models.conformity",
     "download": "data.download.official",
     "download_era5": "data.download.era5",
+    "forecast": "api",
     "load_config": "campaign.loading",
     "noise_denoiser": "models.adapters",
     "open_store": "campaign.store",

@@ -15,6 +15,7 @@ from hpcda.errors import InputError
 
 if TYPE_CHECKING:
     from hpcda.campaign.config import Config
+    from hpcda.campaign.forecasting import Moment
     from hpcda.campaign.status import Status
     from hpcda.campaign.submission import Submission
 
@@ -63,6 +64,31 @@ def submit(
 
     folder = Path(out) if out is not None else default_folder(config)
     return submit_campaign(load_config(config, overrides), folder, dry_run)
+
+
+def forecast(
+    folder: str | Path,
+    start: Moment = None,
+    out: str | Path | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    cycles: int = 10,
+    members: int | None = None,
+    slurm: bool = False,
+) -> Path:
+    """Run a free forecast from an analysis in `folder`, or go on with it, and return its folder.
+
+    `start` is a cycle's number or a date, by default the last. With `slurm` it is only queued.
+    """
+    with listening():
+        from hpcda.campaign.forecasting import plan_forecast
+        from hpcda.parallel import World, join_world
+
+        world = World() if slurm else join_world()
+        with world.failing_together():
+            arguments = Path(folder), start, cycles, members, overrides or {}
+            config, default = world.on_root(lambda: plan_forecast(*arguments))
+        return submit(config, out or default).folder if slurm else run(config, out or default)
 
 
 def status(folder: str | Path) -> Status:

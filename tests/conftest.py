@@ -55,3 +55,12 @@ def tiny_campaign(tiny_config, tmp_path_factory):
     import hpcda
 
     return hpcda.run(tiny_config, tmp_path_factory.mktemp("uninterrupted"))
+
+
+@pytest.fixture(scope="session")
+def ring_campaign(tmp_path_factory):
+    """The folder of a finished campaign on Lorenz-96, with `tests.ring.RING`. Do not change it."""
+    import hpcda
+    from tests.ring import RING
+
+    return hpcda.run("lorenz96", tmp_path_factory.mktemp("ring"), RING)

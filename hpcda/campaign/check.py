@@ -9,6 +9,7 @@ import jax
 import pandas as pd
 
 from hpcda.campaign.config import Config
+from hpcda.campaign.cost import UnknownCost
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.loading import load_config
 from hpcda.campaign.needs import Work, disk_bytes, ensemble_bytes
@@ -47,14 +48,19 @@ def check(config: str | Path | Config, overrides: Mapping[str, Any] | None = Non
     work = Work(inputs, int(assimilated.idxmax()))  # every observed cycle has the same shapes
     devices = slurm.nodes * (slurm.gpus_per_node or slurm.tasks_per_node or 1)
     memory = {"sampling": work.batch_bytes(), "particles": ensemble_bytes(inputs, devices)}
-    flop = _flop(inputs.config, work, int((assimilated > 0).sum()))
+    try:
+        flop = _flop(inputs.config, work, int((assimilated > 0).sum()))
+    except UnknownCost:
+        flop = {}
 
     backend = jax.default_backend().upper()
     print(
         "\nEstimates",
         _describe_parts(f"Memory per device, of {devices} (compiled for a {backend})", memory, "B"),
         _describe_parts("Disk", disk, "B"),
-        _describe_parts("Work", flop, "FLOP"),
+        _describe_parts("Work", flop, "FLOP")
+        if flop
+        else "Work: unknown, for the model's while loop",
         sep="\n",
     )
     return Needs(counts, devices, memory, disk, flop)

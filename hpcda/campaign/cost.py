@@ -13,6 +13,10 @@ _MOVES = {
 }
 
 
+class UnknownCost(ValueError):
+    """The program decides as it runs how long it does."""
+
+
 def count_flop(program: Traced) -> int:
     """Two per multiply-add of a product, and one per element of any other arithmetic.
 
@@ -35,7 +39,7 @@ def _flop(jaxpr: Any) -> int:
 def _equation_flop(equation: Any) -> int:
     name, shapes = equation.primitive.name, [operand.aval.shape for operand in equation.invars]
     if name == "while":
-        raise ValueError("The cost of a while loop is not known before it runs.")
+        raise UnknownCost("The cost of a while loop is not known before it runs.")
     if inner := [_flop(jaxpr) for jaxpr in jaxprs_in_params(equation.params)]:
         if name == "scatter-add":
             return math.prod(shapes[-1])

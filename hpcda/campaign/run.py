@@ -29,9 +29,20 @@ from hpcda.progress import Progress
 
 LOG_FILE = "run.log"
 
+ProgramsOf = Callable[[World, Inputs], Programs]
+
+
+def make_programs(world: World, inputs: Inputs) -> Programs:
+    return Programs(world, inputs.model(), inputs.config)
+
 
 def run_campaign(
-    world: World, config: Config, folder: Path, request: StopRequest, finish: Callable[[], None]
+    world: World,
+    config: Config,
+    folder: Path,
+    request: StopRequest,
+    finish: Callable[[], None],
+    programs: ProgramsOf = make_programs,
 ) -> None:
     """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, under the lock.
 
@@ -40,7 +51,7 @@ def run_campaign(
     requeuer = Requeuer(request, config.slurm.max_requeues)
     try:
         with requeuer if world.is_root else nullcontext():
-            _run_locked(world, config, folder, request, finish)
+            _run_locked(world, config, folder, request, finish, programs)
     except Stopped as stop:
         # The lock is free by now, so the next run need not wait for it.
         raise Stopped(f"{stop} {world.on_root(requeuer.requeue)}") from None
@@ -55,7 +66,12 @@ def record_job(folder: Path, job_id: str) -> None:
 
 
 def _run_locked(
-    world: World, config: Config, folder: Path, request: StopRequest, finish: Callable[[], None]
+    world: World,
+    config: Config,
+    folder: Path,
+    request: StopRequest,
+    finish: Callable[[], None],
+    programs: ProgramsOf,
 ) -> None:
     with explaining_allocation(config.model), ExitStack() as stack:
         share_programs = stack.enter_context(compilation_cache())
@@ -78,7 +94,7 @@ def _run_locked(
             if world.is_root:
                 _announce(world, inputs, folder, min(done))
             _stop_if_asked(world, request, folder)
-            _run_cycles(world, inputs, stores, done, housekeeping)
+            _run_cycles(world, inputs, programs(world, inputs), stores, done, housekeeping)
         world.on_root(finish)
 
 
@@ -112,12 +128,12 @@ def _prepare(
 def _run_cycles(
     world: World,
     inputs: Inputs,
+    programs: Programs,
     stores: list[EnsembleStore],
     done: list[int],
     housekeeping: Callable[[], None],
 ) -> None:
     config, folder = inputs.config, stores[0].path.parent
-    programs = Programs(world, inputs.model(), config)
     sizes = np.array([store.members for store in stores])
     total, sampled = config.cycles * int(sizes.sum()), int(sizes @ done)
     with Progress(total, "particle", sampled, visible=world.is_root) as progress:

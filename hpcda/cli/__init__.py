@@ -14,6 +14,7 @@ COMMANDS = {
     "submit": "queue a campaign on Slurm",
     "status": "show how far a campaign has come",
     "report": "score a campaign",
+    "forecast": "run a free forecast from one of a campaign's analyses",
     "observations": "print what is read from observation files",
     "init": "print a preset as a commented config",
     "download": "get GenCast's official files, or frames of ERA5",

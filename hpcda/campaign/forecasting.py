@@ -1,0 +1,54 @@
+"""A free forecast is a campaign with no observations that starts from another's analysis."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.campaign.config import Config, InitialTable
+from hpcda.campaign.loading import load_config
+from hpcda.campaign.record import CONFIG_FILE
+from hpcda.campaign.stored_analysis import open_analysis
+from hpcda.errors import InputError
+from hpcda.validation import validate
+
+FOLDER = "forecasts"
+
+Moment = int | str | datetime | np.datetime64 | None
+
+
+def plan_forecast(
+    folder: Path, start: Moment, cycles: int, members: int | None, overrides: Mapping[str, Any]
+) -> tuple[Config, Path]:
+    """The forecast's config, and its default folder."""
+    time = _date(folder, start)
+    source = load_config(folder / CONFIG_FILE)
+    values = source.model_dump(mode="json", include={"seed", "model", "sampler", "slurm"})
+    reference = source.reference.model_dump(mode="json") | {"partial": True}
+    values |= {
+        "cycles": cycles,
+        "initial": {"path": str(folder.absolute()), "time": time},
+        "reference": reference | {"seed": source.truth_seed if source.is_twin else None},
+        "filter": {"particles": source.filter.particles if members is None else members},
+        "free": {"members": 0},
+        "output": source.output.model_dump(mode="json", exclude={"draws_cycle"}),
+    }
+    config = load_config(validate(Config, values, "the forecast"), overrides)
+    return config, folder / FOLDER / f"{time:%Y-%m-%dT%H%M}"
+
+
+def _date(folder: Path, start: Moment) -> datetime:
+    """That of a cycle's number, of the last cycle for None, or else the date as it is given."""
+    times = open_analysis(folder).time.values.astype("datetime64[s]").tolist()
+    if start is None or start == "last":
+        return times[-1]
+    if not str(start).lstrip("-").isdecimal():
+        return validate(InitialTable, {"time": str(start)}, "--from").time or times[-1]
+    if not 1 <= (cycle := int(str(start))) <= len(times):
+        raise InputError(
+            f"{folder} has {len(times)} complete cycles, and {cycle} is not among them. "
+            "Give a cycle from 1, or a date like 2019-03-29T12:00."
+        )
+    return times[cycle - 1]
