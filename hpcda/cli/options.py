@@ -5,7 +5,13 @@ from pathlib import Path
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG", help="a TOML file, or a preset: demo, paper")
+    parser.add_argument(
+        "config", metavar="CONFIG", help="a TOML file, or a preset: demo, lorenz96, paper"
+    )
+    add_overrides(parser)
+
+
+def add_overrides(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set",
         action="append",

@@ -17,6 +17,7 @@ class Purpose(IntEnum):
     FREE_FORECAST = 3
     OBSERVATION_NOISE = 4
     PREDICTIVE_CHECK = 5
+    TWIN_TRUTH = 20
 
 
 def random_key(
