@@ -1,8 +1,9 @@
-"""How far the particle filter is from the Kalman filter, on a linear-Gaussian model.
+"""How far the filters and smoothers are from Kalman's, on a linear-Gaussian model.
 
-Three filters share the guided proposal and differ in their weights: exact ones, `p(y | particle)`;
-those of the point look-ahead; and those tempered too. Errors are in Kalman standard deviations. The
-bias is the error of the mean over repeats, with their Monte Carlo variance taken out.
+The filters share the guided proposal and differ in what they do to the parents: exact weights, whose
+look-ahead has the true `V`; those of the point look-ahead; those tempered too; and the hybrid's
+Kalman update. Errors are in Kalman standard deviations. The bias is the error of the mean over
+repeats, with their Monte Carlo variance taken out. Smoothers are held to Rauch, Tung and Striebel's.
 
 A second table gives the error of each sampler on the variance of a Gaussian, with no sampling.
 """
@@ -29,14 +30,30 @@ from hpcda.diffusion import (
     Solver,
     noise_levels,
 )
-from hpcda.filtering import Purpose, propose, random_key, select, step
+from hpcda.filtering import (
+    Innovations,
+    LaterCycle,
+    Patches,
+    Purpose,
+    kalman_update,
+    look_ahead,
+    propose,
+    random_key,
+    select,
+    smooth,
+    step,
+    trace,
+)
 from hpcda.models.linear_gaussian import LinearGaussian
 
 SIZE, ERROR = 8, 0.3
 SAMPLER = Sampler(noise_levels(48, 200.0, 0.01, 15.0), DPMSolverMultistep(3))
 SOLVER = Solver("cg", SIZE // 2)  # exact: one iteration per observation
-WINDOWS = {"exact": None, "look-ahead": (0.0, 1.0), "tempered": (60 / 256, 70 / 256)}
+WINDOWS = {"exact": None, "look-ahead": (0.0, 1.0), "tempered": (60 / 256, 70 / 256), "hybrid": None}
+LAG = 4
+ONE_PLACE = np.zeros((SIZE, 1))  # so that nothing is localised
 
+look_ahead_all = jax.jit(jax.vmap(look_ahead, (None, None, 0, None, None, None)))
 propose_all = jax.jit(
     jax.vmap(propose, (0, None, 0, None, None, None, None)), static_argnums=(4, 6)
 )
@@ -64,29 +81,42 @@ def make_problem(cycles: int, model_error: float, seed: int = 0) -> Problem:
     return Problem(transition, covariance, identity[::2], np.array(values))
 
 
-def kalman_filter(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The exact means and standard deviations, `(cycles, SIZE)`."""
+def kalman_smoother(problem: Problem, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """The exact means and standard deviations, `(cycles, SIZE)`, given `lag` later cycles."""
     f, h = problem.transition, problem.operator
-    mean, covariance, means, deviations = np.zeros(SIZE), np.zeros((SIZE, SIZE)), [], []
+    mean, covariance, forecasts, analyses = np.zeros(SIZE), np.zeros((SIZE, SIZE)), [], []
     for values in problem.values:
         mean, covariance = f @ mean, f @ covariance @ f.T + problem.covariance
+        forecasts.append((mean, covariance))
         gain = covariance @ h.T @ np.linalg.inv(h @ covariance @ h.T + ERROR**2 * np.eye(len(h)))
         mean, covariance = mean + gain @ (values - h @ mean), covariance - gain @ h @ covariance
+        analyses.append((mean, covariance))
+
+    means, deviations = [], []
+    for cycle in range(len(analyses)):
+        last = min(cycle + lag, len(analyses) - 1)
+        mean, covariance = analyses[last]
+        for earlier in range(last - 1, cycle - 1, -1):
+            (analysis, known), (forecast, expected) = analyses[earlier], forecasts[earlier + 1]
+            gain = known @ f.T @ np.linalg.inv(expected)
+            mean = analysis + gain @ (mean - forecast)
+            covariance = known + gain @ (covariance - expected) @ gain.T
         means.append(mean)
         deviations.append(np.sqrt(np.diag(covariance)))
     return np.array(means), np.array(deviations)
 
 
-def exact_log_likelihood(problem: Problem, particles: Array, values: np.ndarray) -> np.ndarray:
-    """`log N(y; H F x, H Q Hᵀ + R)` up to a constant. The point look-ahead leaves out `H Q Hᵀ`."""
-    h = problem.operator
-    misfit = values - np.asarray(particles)[:, -1] @ (h @ problem.transition).T
-    precision = np.linalg.inv(h @ problem.covariance @ h.T + ERROR**2 * np.eye(len(h)))
-    return -0.5 * np.sum(misfit @ precision * misfit, axis=-1)
+def innovations(problem: Problem, predicted: np.ndarray, values: np.ndarray) -> Innovations:
+    """With probes whose covariance is exactly `H Q Hᵀ`."""
+    probes = np.sqrt(SIZE) * (problem.operator @ np.linalg.cholesky(problem.covariance)).T
+    zeros = np.zeros(len(values), int)
+    return Innovations(values, ERROR + zeros, predicted, probes, zeros, zeros[:, None], 1.0)
 
 
-def particle_filter(problem: Problem, weights: str, count: int, seed: int) -> Iterator[np.ndarray]:
-    """The `(count, SIZE)` states of each cycle, with one of the weights in `WINDOWS`."""
+def particle_filter(
+    problem: Problem, weights: str, count: int, seed: int
+) -> Iterator[tuple[np.ndarray, LaterCycle]]:
+    """The `(count, SIZE)` states of each cycle and how they came about, for one of `WINDOWS`."""
     model = LinearGaussian(jnp.asarray(problem.transition), jnp.asarray(problem.covariance))
     ones = np.ones(len(problem.operator))
     network = Observations(
@@ -95,40 +125,54 @@ def particle_filter(problem: Problem, weights: str, count: int, seed: int) -> It
     particles, time, window = jnp.zeros((count, 1, SIZE)), jnp.int32(0), WINDOWS[weights]
     for cycle, values in enumerate(problem.values):
         observations = replace(network, values=values)
-        key = random_key(seed, Purpose.PROPOSAL, cycle)
+        key, ahead, resampling = (
+            random_key(seed, purpose, cycle)
+            for purpose in (Purpose.PROPOSAL, Purpose.LOOK_AHEAD, Purpose.RESAMPLING)
+        )
+        predicted = look_ahead_all(ahead, model, particles, time, observations, SAMPLER.levels[0])
+        seen = innovations(problem, np.asarray(predicted), values)
         if window is None:
-            exact = exact_log_likelihood(problem, particles, values)
-            selection = select(random_key(seed, Purpose.RESAMPLING, cycle), exact, (1, count))
-            keys, parents = jax.random.split(key, count), particles[selection.ancestors]
+            ancestors, parents = np.arange(count), np.asarray(particles)
+            if weights == "hybrid":
+                parents = kalman_update(seen.whiten(), parents[:, 0])[:, None].astype(np.float32)
+            else:
+                ancestors = select(resampling, seen.whiten().log_likelihoods(), (1, count)).ancestors
+            keys, parents = jax.random.split(key, count), parents[ancestors]
             particles = propose_all(keys, model, parents, time, SAMPLER, observations, SOLVER)
         else:
             n_eff = (max(1, window[0] * count), window[1] * count)
-            particles, _ = step(
-                key,
-                particles,
-                model,
-                time,
-                observations,
-                sampler=SAMPLER,
-                solver=SOLVER,
-                n_eff=n_eff,
-            )
-        yield np.asarray(particles)[:, -1]
+            settings = {"sampler": SAMPLER, "solver": SOLVER, "n_eff": n_eff}
+            particles, selection = step(key, particles, model, time, observations, **settings)
+            ancestors = selection.ancestors
+        yield np.asarray(particles)[:, -1], LaterCycle(seen, ancestors, weights == "hybrid")
+
+
+def estimates(problem: Problem, weights: str, count: int, seed: int) -> dict[str, np.ndarray]:
+    """The `(cycles, count, SIZE)` states of the filter, and of both smoothers after it."""
+    states, history = zip(*particle_filter(problem, weights, count, seed), strict=True)
+    pairs = [(members, history[n + 1 : n + 1 + LAG]) for n, members in enumerate(states)]
+    everywhere = slice(0, SIZE), Patches(ONE_PLACE, 1.0)
+    return {
+        "filter": np.array(states),
+        "traced": np.array([trace(members, later) for members, later in pairs]),
+        "smoothed": np.array([smooth(x[..., None], *everywhere, later)[..., 0] for x, later in pairs]),
+    }
 
 
 def measure(problem: Problem, weights: str, count: int, repeats: int) -> dict[str, float]:
     """The RMS error and bias of the ensemble mean, and the spread, over cycles and points."""
-    means, deviations = kalman_filter(problem)
-    runs = np.array(
-        [list(particle_filter(problem, weights, count, seed)) for seed in range(repeats)]
-    )
-    errors = (runs.mean(axis=2) - means) / deviations
-    squared_bias = np.mean(errors.mean(axis=0) ** 2 - errors.var(axis=0, ddof=1) / repeats)
-    return {
-        "error": float(np.sqrt(np.mean(errors**2))),
-        "bias": float(np.sqrt(max(squared_bias, 0))),
-        "spread": float(np.sqrt(np.mean(runs.var(axis=2, ddof=1) / deviations**2))),
-    }
+    all_runs = [estimates(problem, weights, count, seed) for seed in range(repeats)]
+    scores = {}
+    for name, lag in {"filter": 0, "traced": LAG, "smoothed": LAG}.items():
+        means, deviations = kalman_smoother(problem, lag)
+        runs = np.array([run[name] for run in all_runs])
+        errors = (runs.mean(axis=2) - means) / deviations
+        scores[f"{name} error"] = np.sqrt(np.mean(errors**2))
+        if name == "filter":
+            squared = np.mean(errors.mean(axis=0) ** 2 - errors.var(axis=0, ddof=1) / repeats)
+            scores["filter bias"] = np.sqrt(max(squared, 0))
+        scores[f"{name} spread"] = np.sqrt(np.mean(runs.var(axis=2, ddof=1) / deviations**2))
+    return {key: float(value) for key, value in scores.items()}
 
 
 def variance_error(sampler: Sampler, variance: float) -> float:
@@ -181,7 +225,9 @@ def main() -> None:
         parser.error("use at least 4 particles, 2 repeats and 1 cycle")
 
     rows = []
-    print(f"{'model error':>11} {'weights':>10} {'N':>5} {'error':>6} {'bias':>6} {'spread':>6}")
+    print(f"{'':29}{'filter':^21}{'traced':^14}{'smoothed':^14}")
+    columns = "error", "bias", "spread", *("error", "spread") * 2
+    print(f"{'model error':>11} {'weights':>10} {'N':>5}", *(f"{name:>6}" for name in columns))
     for model_error in options.model_errors:
         problem = make_problem(options.cycles, model_error)
         for weights in WINDOWS:

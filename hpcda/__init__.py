@@ -17,6 +17,7 @@ _HOMES = {
     "report": "api",
     "run": "api",
     "simulate": "data.simulation",
+    "smooth": "api",
     "status": "api",
     "submit": "api",
     "train": "models.gencast.trainer",

@@ -90,6 +90,23 @@ def report(folder: str | Path) -> dict[str, Any]:
     return summary
 
 
+def smooth(folder: str | Path, lag: int = 3, *, trace: bool = False) -> Path:
+    """Estimate each cycle from the next `lag` cycles' observations too. Returns the new store.
+
+    `trace` gives the baseline instead, the ancestors of the members `lag` cycles later. Under
+    mpiexec or srun, every rank makes the same call.
+    """
+    from hpcda.campaign.smoothing import smooth_campaign
+    from hpcda.parallel import join_world
+
+    world = join_world()
+    with world.failing_together():
+        store = smooth_campaign(world, Path(folder), lag, trace)
+        if world.is_root:
+            print(f"The reanalysis is in {store}", flush=True)
+    return store
+
+
 def default_folder(config: str | Path | Config) -> Path:
     """`runs/<the config's name>`; or, for a campaign's own `campaign.toml`, that campaign."""
     from hpcda.campaign.record import CONFIG_FILE, RECORD_FILE

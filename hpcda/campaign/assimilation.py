@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,15 @@ from jax import Array
 
 from hpcda.campaign.feedback import write_feedback
 from hpcda.campaign.observing import Observing
+from hpcda.data.grid import Grid
 from hpcda.diffusion import Observations
-from hpcda.filtering import log_likelihood
+from hpcda.filtering import Innovations, log_likelihood
 from hpcda.observations.departures import Statistics
-from hpcda.observations.sheet import ESTIMATES, Offer, Sheet
+from hpcda.observations.sheet import ESTIMATES, Offer, Sheet, is_placed
 from hpcda.parallel import Ensemble, World
 
 PLAN_KEYS = ("verdict", "forecast_mean", "forecast_spread")
+LAYERS_PER_E_FOLD = 8  # of pressure, within which a variable has one forecast variance
 
 
 class Assimilation:
@@ -56,10 +59,14 @@ class Assimilation:
         assert self.offer
         return replace(self.offer.observations, operator=self.offer.operator)
 
-    def check(self, batches: Sequence[np.ndarray]) -> dict[str, Any]:
-        """Reject by this rank's look-ahead, `(particles, capacity)` each. Returns `PLAN_KEYS`."""
+    def predict(self, state: np.ndarray) -> np.ndarray:
+        """What a state would have each observation be, `(capacity,)`."""
+        return np.asarray(_observe(self._operator, state))
+
+    def check(self, predictions: Sequence[np.ndarray]) -> dict[str, Any]:
+        """Reject by this rank's particles' predictions. Returns `PLAN_KEYS`."""
         assert self.offer
-        predictions, rows = [one for batch in batches for one in batch], self.offer.rows
+        rows = self.offer.rows
         if self.offer.checked:
             forecast = _statistics(self._world, lambda: (one[:rows] for one in predictions), rows)
 
@@ -72,16 +79,37 @@ class Assimilation:
         # Only rank 0 saves the plan, so the others need no verdict in theirs.
         return dict(zip(PLAN_KEYS, (self._verdict, *self._estimates(predictions)), strict=True))
 
-    def log_likelihoods(self, batch: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, predicted: np.ndarray) -> np.ndarray:
         assert self.offer
-        pooled = np.reshape([self.offer.pool(one) for one in batch], batch.shape)
-        return log_likelihood(pooled, self.offer.observations)
+        return log_likelihood(self.offer.pool(predicted), self.offer.observations)
+
+    def assimilated(self, predicted: np.ndarray) -> np.ndarray:
+        """A prediction of each observation, as one of those that are used."""
+        assert self.offer
+        return self.offer.pool(predicted)[self.offer.observations.used]
+
+    def innovations(self, predicted: np.ndarray, probes: np.ndarray, grid: Grid) -> Innovations:
+        """On rank 0, from all particles' `assimilated` predictions and the probes of every row."""
+        assert self._sheet and self.offer
+        observations, table = self.offer.observations, self._sheet.table
+        used = np.flatnonzero(observations.used)
+        rows = table.iloc[np.flatnonzero(is_placed(table))[used]]
+        layer = np.round(LAYERS_PER_E_FOLD * np.log(rows["level"]))
+        groups = rows.groupby(["kind", "variable", layer], observed=True, dropna=False)
+        drawn = np.reshape([self.assimilated(one) for one in probes], (len(probes), len(used)))
+        return Innovations(
+            values=np.asarray(observations.values[used], float),
+            error=np.asarray(observations.error[used], float),
+            predicted=predicted,
+            probes=drawn[np.isfinite(drawn).all(axis=1)],
+            group=groups.ngroup().to_numpy(),
+            positions=grid.embed(rows["lat"].to_numpy(), rows["lon"].to_numpy()),
+        )
 
     def write_feedback(self, folder: Path, analysis: Ensemble, plan: Mapping[str, Any]) -> None:
         estimates = [np.zeros(0)] * len(ESTIMATES)
         if self.offer:
-            operator = jax.device_put(self.offer.operator)
-            predictions = [np.asarray(_observe(operator, one[-1])) for _, one in analysis.items()]
+            predictions = [self.predict(one[-1]) for _, one in analysis.items()]
             forecast = plan["forecast_mean"], plan["forecast_spread"]
             estimates = [*forecast, *self._estimates(predictions)]
 
@@ -91,6 +119,11 @@ class Assimilation:
             write_feedback(folder, self._cycle, table)
 
         self._world.on_root(write)
+
+    @cached_property
+    def _operator(self) -> Callable[[Array], Array]:
+        assert self.offer
+        return jax.device_put(self.offer.operator)
 
     def _offer(self) -> Offer | None:
         verdict = np.asarray(self._verdict)

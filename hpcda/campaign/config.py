@@ -12,6 +12,7 @@ from pydantic import (
     model_validator,
 )
 
+from hpcda.campaign.filter_table import MAX_PARTICLES, FilterTable
 from hpcda.campaign.sampling import SamplerTable
 from hpcda.campaign.slurm_table import SlurmTable
 from hpcda.locations import anchor
@@ -22,7 +23,6 @@ from hpcda.observations.synthetic import Network
 from hpcda.validation import Date, Table
 
 FORMAT_VERSION = 1
-MAX_PARTICLES = 65536
 MAX_CYCLES = 100_000
 
 
@@ -62,32 +62,6 @@ class ObservationsTable(Table):
     synthetic: tuple[Network, ...] = ()
 
 
-class FilterTable(Table):
-    particles: StrictInt = Field(256, ge=1, le=MAX_PARTICLES)
-    n_eff: tuple[float, float] | None = None
-    n_eff_share: tuple[float, float] = (60 / 256, 70 / 256)
-    resampler: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
-
-    @property
-    def window(self) -> tuple[float, float]:
-        """The least and the greatest `N_eff`."""
-        low, high = (max(1.0, share * self.particles) for share in self.n_eff_share)
-        return self.n_eff or (low, high)
-
-    @model_validator(mode="after")
-    def _thresholds_are_possible(self) -> Self:
-        if not 0 < self.n_eff_share[0] <= self.n_eff_share[1] <= 1:
-            raise ValueError(
-                f"n_eff_share is {list(self.n_eff_share)}. Give [min, max] with 0 < min <= max <= 1"
-            )
-        if not 1 <= self.window[0] <= self.window[1] <= self.particles:
-            raise ValueError(
-                f"n_eff is {list(self.window)}, which {self.particles} particles cannot meet. "
-                f"Set filter.n_eff to [min, max] with 1 <= min <= max <= {self.particles}"
-            )
-        return self
-
-
 class FreeTable(Table):
     members: StrictInt | None = Field(None, ge=0, le=MAX_PARTICLES)
 
@@ -96,6 +70,10 @@ class OutputTable(Table):
     members: StrictInt | None = Field(None, ge=0)
     variables: tuple[str, ...] | None = None
     every: StrictInt = Field(1, ge=1)
+
+    @property
+    def keeps_everything(self) -> bool:
+        return self.members is None and self.variables is None and self.every == 1
 
 
 class Config(Table):

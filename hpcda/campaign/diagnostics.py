@@ -9,6 +9,7 @@ from hpcda.campaign.store import Diagnostic
 PHASES = {
     "look_ahead": "looking ahead",
     "gather": "gathering log-weights, tempering and resampling",
+    "update": "the local Kalman update, with its exchanges",
     "exchange": "moving particles between ranks",
     "sample": "sampling",
     "write": "writing members, and summing their mean and spread",
@@ -34,6 +35,7 @@ FREE_DIAGNOSTICS = {
 FILTER_DIAGNOSTICS = FREE_DIAGNOSTICS | {
     "alpha": _by_cycle("float64", "tempering exponent"),
     "n_eff": _by_cycle("float64", "effective sample size of the tempered weights"),
+    "inflation": _by_cycle("float64", "factor on the anomalies after a local Kalman update"),
     "weight": _by_member("float64", "tempered weight of this member of the cycle before"),
     "log_likelihood": _by_member("float64", "look-ahead log-likelihood of that same member"),
     "observations_used": _by_cycle("int64", "number of observations assimilated"),

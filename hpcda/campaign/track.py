@@ -1,22 +1,23 @@
 """One ensemble's way through a campaign, cycle by cycle, across all ranks."""
 
+from collections import ChainMap
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from hpcda.campaign.analysis import Analysis, Plan
 from hpcda.campaign.assimilation import PLAN_KEYS, Assimilation
 from hpcda.campaign.diagnostics import Stopwatch
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs import Moment, Programs
 from hpcda.campaign.store import EnsembleStore
+from hpcda.campaign.store.forecasts import Forecasts
 from hpcda.data.times import STEP, minutes
 from hpcda.diffusion import Observations
 from hpcda.errors import RunError
-from hpcda.filtering import Purpose, random_key, select
+from hpcda.filtering import Purpose
 from hpcda.parallel import Ensemble, World
 
-Plan = dict[str, Any]
 
 
 class Track:
@@ -38,6 +39,7 @@ class Track:
         self.guided, self.after_batch = guided, after_batch
         self.cycles = world.on_root(lambda: store.cycles)
         self.ensemble = self._restore()
+        self._analysis = Analysis(world, inputs, store.path.parent)
 
     def advance(self) -> Plan:
         """Complete the next cycle, with whatever an earlier run left of it. Returns its record."""
@@ -46,27 +48,22 @@ class Track:
         with stopwatch("write"):
             world.on_root(lambda: store.begin(cycle))
             plan: Plan = world.on_root(lambda: store.load_plan(cycle) or {})
-        observed = Assimilation(world, self.inputs.observing, cycle, plan) if self.guided else None
-        if not plan:
-            plan = self._choose_ancestors(cycle, observed, stopwatch)
-            with stopwatch("write"):
-                world.on_root(lambda: store.save_plan(cycle, plan))
-
-        traffic = {}
-        if self.guided:
-            with stopwatch("exchange"):
-                self.ensemble, moved = self.ensemble.resample(plan["ancestor"])
-            traffic = {"states_moved": moved.states, "bytes_moved": moved.bytes}
-        with stopwatch("sample"):
-            plan = self._sample(cycle, observed, plan, stopwatch)
+        observed = None
+        if not self.guided:
+            with stopwatch("sample"):
+                plan = self._sample(cycle, None, plan, store, stopwatch)
+            plan["ancestor"] = _stand_ins(plan["replaced"], cycle)
+        else:
+            observed = Assimilation(world, self.inputs.observing, cycle, plan)
+            guides = self.inputs.config.filter.kind.guided
+            steps = self._update_then_guide if guides else self._forecast_then_update
+            plan = steps(cycle, observed, plan, stopwatch)
         with stopwatch("write"):
-            mean, spread = self._mean_and_spread()
+            mean, spread = self.ensemble.mean_and_spread()
             if observed:
                 observed.write_feedback(store.path.parent, self.ensemble, plan)
 
-        record = (
-            {key: plan[key] for key in plan if key not in PLAN_KEYS} | traffic | stopwatch.seconds
-        )
+        record = {key: plan[key] for key in plan if key not in PLAN_KEYS} | stopwatch.seconds
         time = self.inputs.start + cycle * STEP
         world.on_root(lambda: store.commit(cycle, time, mean, spread, record))
         self.cycles = cycle
@@ -86,48 +83,94 @@ class Track:
         seed, time = np.int32(self.inputs.config.seed), minutes(self.inputs.time(cycle))
         return Moment(seed, np.int32(purpose), np.int32(cycle), time, observations)
 
-    def _choose_ancestors(
-        self, cycle: int, observed: Assimilation | None, stopwatch: Stopwatch
+    def _update_then_guide(
+        self, cycle: int, observed: Assimilation, plan: Plan, stopwatch: Stopwatch
     ) -> Plan:
-        """Look ahead, check, weigh, temper and resample. Unobserved, each is its own ancestor."""
-        size, config = self.ensemble.size, self.inputs.config
-        plan = {"ancestor": np.arange(size), "replaced": np.zeros(size, bool)}
-        if observed is None:
-            return plan
-
-        numbers, batches = [], []
-        if observed.offer:
+        if not plan:
             with stopwatch("look_ahead"):
-                moment = self._moment(cycle, observed.one_by_one())
-                for batch, predicted in self.programs.look_ahead(self.ensemble, moment):
-                    numbers += batch
-                    batches.append(predicted)
-                self.world.barrier()
-            with stopwatch("gather"):
-                plan |= observed.check(batches)
-        if observed.observations is None:
-            even = {"weight": np.full(size, 1 / size), "log_likelihood": np.zeros(size)}
-            return plan | even | {"alpha": 1.0, "n_eff": size, "observations_used": 0}
+                predicted, probes = self._look_ahead(cycle, observed)
+            plan = self._decide(cycle, observed, predicted, probes, plan, stopwatch)
+        traffic = self._update(cycle, plan, stopwatch)
+        with stopwatch("sample"):
+            plan = self._sample(cycle, observed, plan, self.store, stopwatch)
+        return plan | traffic | {"ancestor": plan["ancestor"][_stand_ins(plan["replaced"], cycle)]}
 
-        with stopwatch("gather"):
-            values = [value for batch in batches for value in observed.log_likelihoods(batch)]
-            gathered = self.world.gather_by_number(numbers, values, size)
-            key = random_key(moment.seed, Purpose.RESAMPLING, moment.cycle)
-            selection = select(key, gathered, config.filter.window, config.filter.resampler)
-        return plan | {
-            "ancestor": selection.ancestors,
-            "weight": selection.weights,
-            "log_likelihood": gathered,
-            "alpha": selection.alpha,
-            "n_eff": selection.n_eff,
-            "observations_used": np.sum(observed.observations.used),
+    def _forecast_then_update(
+        self, cycle: int, observed: Assimilation, plan: Plan, stopwatch: Stopwatch
+    ) -> Plan:
+        with stopwatch("write"):
+            self.world.on_root(lambda: self.store.forecasts.begin(cycle))
+        with stopwatch("sample"):
+            plan = self._sample(cycle, None, plan, self.store.forecasts, stopwatch)
+        if "ancestor" not in plan:
+            members = self.ensemble.items() if observed.offer else ()
+            predicted = {number: observed.predict(one[-1]) for number, one in members}
+            plan = self._decide(cycle, observed, predicted, np.zeros((0, 0)), plan, stopwatch)
+        traffic = self._update(cycle, plan, stopwatch)
+        with stopwatch("write"):
+            for number, particle in self.ensemble.items():
+                self.store.write(cycle, number, particle)
+        return plan | traffic | {"ancestor": _stand_ins(plan["replaced"], cycle)[plan["ancestor"]]}
+
+    def _look_ahead(
+        self, cycle: int, observed: Assimilation
+    ) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """This rank's `H(μ)` by number, and all probes: `H(x) - H(μ)` for a few plain forecasts."""
+        predicted: dict[int, np.ndarray] = {}
+        if not observed.offer:
+            return predicted, np.zeros((0, 0))
+        moment = self._moment(cycle, observed.one_by_one())
+        for numbers, batch in self.programs.look_ahead(self.ensemble, moment):
+            predicted.update(zip(numbers, batch, strict=True))
+
+        size, count = self.ensemble.size, self.inputs.config.filter.probe_count
+        others = set(range(size)) - {size * n // count for n in range(count)}
+        moment = moment._replace(purpose=np.int32(Purpose.PROBE), observations=None)
+        own = {
+            number: observed.predict(particle[-1]) - predicted[number]
+            for numbers, (particles, _) in self.programs.sample(self.ensemble, moment, others, None)
+            for number, particle in zip(numbers, particles, strict=True)
         }
+        probes = ChainMap(*self.world.allgather(own))
+        return predicted, np.array([probes[number] for number in sorted(probes)])
+
+    def _decide(
+        self,
+        cycle: int,
+        observed: Assimilation,
+        predicted: dict[int, np.ndarray],
+        probes: np.ndarray,
+        plan: Plan,
+        stopwatch: Stopwatch,
+    ) -> Plan:
+        """Check the observations, weigh the particles, and save the outcome."""
+        with stopwatch("gather"):
+            if observed.offer:
+                plan = plan | observed.check(list(predicted.values()))
+            plan = plan | self._analysis.decide(cycle, self.ensemble, observed, predicted, probes)
+        with stopwatch("write"):
+            self.world.on_root(lambda: self.store.save_plan(cycle, plan))
+        return plan
+
+    def _update(self, cycle: int, plan: Plan, stopwatch: Stopwatch) -> Plan:
+        """Follow a plan. Returns what resampling moved."""
+        with stopwatch("update"):
+            self.ensemble = self._analysis.transform(cycle, self.ensemble, plan)
+        with stopwatch("exchange"):
+            self.ensemble, moved = self.ensemble.resample(plan["ancestor"])
+        return {"states_moved": moved.states, "bytes_moved": moved.bytes}
 
     def _sample(
-        self, cycle: int, observed: Assimilation | None, plan: Plan, stopwatch: Stopwatch
+        self,
+        cycle: int,
+        observed: Assimilation | None,
+        plan: Plan,
+        store: EnsembleStore | Forecasts,
+        stopwatch: Stopwatch,
     ) -> Plan:
         """Draw and save the particles that are not on disk yet, and make them the ensemble."""
-        store, own = self.store, self.ensemble.numbers
+        plan = {"replaced": np.zeros(self.ensemble.size, bool)} | plan
+        own = self.ensemble.numbers
         moment = self._moment(cycle, observed.observations if observed else None)
         support = observed.support if observed else None
         failed = plan["replaced"].copy()
@@ -151,19 +194,13 @@ class Track:
         if (failed != plan["replaced"]).any():
             # On record before any copy is written, or a restart would take a copy for a draw.
             plan = plan | {"replaced": failed}
-            self.world.on_root(lambda: store.save_plan(cycle, plan))
+            self.world.on_root(lambda: self.store.save_plan(cycle, plan))
         with stopwatch("write"):
             self.ensemble = draft.finish(lambda number: store.read(cycle, sources[number]))
             for number, particle in self.ensemble.items():
                 if failed[number]:
                     store.write(cycle, number, particle)
-        return plan | {"ancestor": plan["ancestor"][sources]}
-
-    def _mean_and_spread(self) -> tuple[np.ndarray, np.ndarray]:
-        size, zero = self.ensemble.size, np.zeros(self.inputs.layout.shape)
-        mean = self.world.sum(sum((one[-1] for _, one in self.ensemble.items()), zero)) / size
-        squares = sum(((one[-1] - mean) ** 2 for _, one in self.ensemble.items()), zero)
-        return mean, np.sqrt(self.world.sum(squares) / max(size - 1, 1))
+        return plan
 
 
 def _stand_ins(failed: np.ndarray, cycle: int) -> np.ndarray:

@@ -14,6 +14,7 @@ COMMANDS = {
     "status": "show how far a campaign has come",
     "report": "score a campaign",
     "observations": "print what is read from observation files",
+    "smooth": "estimate each cycle from later observations too",
     "init": "print a preset as a commented config",
     "train": "fit a small GenCast to a gridded series",
     "simulate": "make a chaotic global atmosphere to train on",

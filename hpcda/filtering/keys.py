@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     PROPOSAL = 2
     FREE_FORECAST = 3
     OBSERVATION_NOISE = 4
+    PROBE = 10
 
 
 def random_key(

@@ -4,6 +4,7 @@ from hpcda.parallel.ensemble import Draft, Ensemble, Traffic
 from hpcda.parallel.join import join_world
 from hpcda.parallel.particle_map import ParticleMap
 from hpcda.parallel.planner import ExchangePlan, deal, plan_exchange
+from hpcda.parallel.slabs import across_members, collect
 from hpcda.parallel.world import World
 
 __all__ = [
@@ -13,6 +14,8 @@ __all__ = [
     "ParticleMap",
     "Traffic",
     "World",
+    "across_members",
+    "collect",
     "deal",
     "join_world",
     "plan_exchange",

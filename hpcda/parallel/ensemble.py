@@ -73,6 +73,13 @@ class Ensemble:
         """This rank's (number, read-only particle), in order. On a CPU they are not copies."""
         return _rows(self.numbers, self.world.local_blocks(self.array))
 
+    def mean_and_spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the last frame of all ranks' particles, in float64."""
+        zero = np.zeros(self.shape[1:])
+        mean = self.world.sum(sum((one[-1] for _, one in self.items()), zero)) / self.size
+        squares = sum(((one[-1] - mean) ** 2 for _, one in self.items()), zero)
+        return mean, np.sqrt(self.world.sum(squares) / max(self.size - 1, 1))
+
     def draft(self) -> "Draft":
         """Start the next ensemble, with the same particle numbers in the same places."""
         return Draft(self.world, self.ranks, self.shape, self.array.dtype)

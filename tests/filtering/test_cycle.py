@@ -1,8 +1,11 @@
 """Whole cycles against the Kalman filter."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from benchmarks import kalman
 from hpcda.filtering import step
@@ -16,18 +19,31 @@ PROBLEM = kalman.make_problem(cycles=10, model_error=0.1)
 TOLERANCE = 3 / np.sqrt(COUNT)
 
 
-def error_and_spread(weights):
-    means, deviations = kalman.kalman_filter(PROBLEM)
-    states = np.array(list(kalman.particle_filter(PROBLEM, weights, COUNT, seed=0)))
+def error_and_spread(weights, problem=PROBLEM, estimate="filter"):
+    means, deviations = kalman.kalman_smoother(problem, 0 if estimate == "filter" else kalman.LAG)
+    states = kalman.estimates(problem, weights, COUNT, seed=0)[estimate]
     white = (states - means[:, None]) / deviations[:, None]
     return np.sqrt(np.mean(white.mean(axis=1) ** 2)), np.sqrt(white.var(axis=1).mean())
 
 
-def test_the_filter_follows_the_kalman_filter():
-    for weights in ("exact", "look-ahead"):
-        error, spread = error_and_spread(weights)
-        assert error < TOLERANCE
-        assert abs(spread - 1) < TOLERANCE / np.sqrt(2)
+@pytest.mark.parametrize(
+    ("weights", "estimate"),
+    [("look-ahead", "filter"), *product(["exact", "hybrid"], ["filter", "smoothed"])],
+)
+def test_filters_follow_kalman_and_smoothers_rauch_tung_striebel(weights, estimate):
+    error, spread = error_and_spread(weights, estimate=estimate)
+    assert error < TOLERANCE
+    assert abs(spread - 1) < TOLERANCE / np.sqrt(2)
+
+
+def test_the_filter_is_no_smoother():
+    (filtered, _), (smoothed, deviations) = (kalman.kalman_smoother(PROBLEM, lag) for lag in (0, 4))
+    assert np.sqrt(np.mean(((filtered - smoothed) / deviations) ** 2)) > 2 * TOLERANCE
+
+
+def test_a_large_model_error_needs_its_variance_in_the_weights():
+    noisy = kalman.make_problem(cycles=10, model_error=0.6)
+    assert error_and_spread("exact", noisy)[0] < TOLERANCE < error_and_spread("look-ahead", noisy)[0]
 
 
 def test_guidance_alone_does_not(monkeypatch):

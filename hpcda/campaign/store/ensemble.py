@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from hpcda.campaign.store import files, group
 from hpcda.campaign.store.array import Array
 from hpcda.campaign.store.files import DamageError
+from hpcda.campaign.store.forecasts import Forecasts
 from hpcda.campaign.store.restart import Restart
 from hpcda.campaign.store.schema import Diagnostic, Keep, Schema
 from hpcda.data.layout import Layout
@@ -39,6 +40,7 @@ class EnsembleStore:
         self._schema = Schema(layout, members, keep or Keep(), declared)
         self._arrays = self._schema.arrays(self.path, 0)
         self._restart = Restart(Path(folder) / "restart" / name, members, (2, *layout.shape))
+        self.forecasts = Forecasts(self._restart)
 
     def create(self) -> None:
         """Make the store; or check that the one there matches, and tidy up after a kill."""

@@ -1,16 +1,15 @@
 """What a run needs to go on: whole particles, and the plan of the cycle under way."""
 
-import io
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcda.campaign.store import files, records
+from hpcda.campaign.store import files
 from hpcda.campaign.store.array import Array
+from hpcda.campaign.store.bundles import read_bundle, write_bundle
 from hpcda.campaign.store.files import DamageError
 from hpcda.campaign.store.shards import slots_per_shard
 
@@ -50,31 +49,19 @@ class Restart:
         return [first + slot for first, shard in shards.items() for slot in shard.blank_slots()]
 
     def save_plan(self, cycle: int, plan: Mapping[str, ArrayLike]) -> None:
-        """A record of the bytes of an `.npz`, whose own checksums do not cover its directory."""
-        archive = io.BytesIO()
-        arrays: dict[str, Any] = {name: np.asarray(values) for name, values in plan.items()}
-        if any(values.dtype.hasobject for values in arrays.values()):
-            raise ValueError("a plan holds plain arrays only")
-        np.savez(archive, **arrays)
-        record = records.encode(np.frombuffer(archive.getvalue(), np.uint8), np.uint8)
-        files.make_folder(self.folder(cycle))
-        files.write_atomically(self._plan(cycle), record)
+        write_bundle(self._plan(cycle), plan)
 
     def load_plan(self, cycle: int) -> dict[str, np.ndarray] | None:
         path = self._plan(cycle)
         if not path.exists():
             return None
         try:
-            with files.reading(path):
-                record = path.read_bytes()
-            size = max(1, len(record) - records.CHECKSUM_BYTES)
-            archive = records.decode(record, (size,), np.uint8, path)
+            return read_bundle(path)
         except DamageError as error:
             raise DamageError(
                 f"{path} is damaged. Delete the folder {path.parent}, and the same command "
                 f"starts cycle {cycle} again."
             ) from error
-        return dict(np.load(io.BytesIO(archive.tobytes()), allow_pickle=False))
 
     def prune(self, complete: int) -> None:
         """Delete the cycles before the last complete one."""

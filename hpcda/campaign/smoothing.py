@@ -1,0 +1,120 @@
+"""A campaign's reanalysis: each cycle's members, updated by the observations of later cycles."""
+
+import json
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from hpcda.campaign.analysis import make_patches
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.loading import load_config
+from hpcda.campaign.predictions import MAX_VALUES, read_predictions
+from hpcda.campaign.record import CONFIG_FILE
+from hpcda.campaign.status import completed_cycles
+from hpcda.campaign.store import EnsembleStore, files, lock, open_store, write_atomically
+from hpcda.errors import InputError
+from hpcda.filtering import LaterCycle, smooth, trace
+from hpcda.parallel import Ensemble, World, across_members
+from hpcda.progress import Progress
+
+FORMAT_VERSION = 1
+MAX_LAG = 100
+
+
+def smooth_campaign(world: World, folder: Path, lag: int, by_tracing: bool) -> Path:
+    """Write, or go on with, the store of this lag. Every rank calls it."""
+    with world.agreeing():
+        cycles = _check(folder, lag)
+        inputs = Inputs(load_config(folder / CONFIG_FILE))
+    name = f"{'traced' if by_tracing else 'smoothed'}-{lag}"
+    store = EnsembleStore(folder, name, inputs.layout, inputs.config.filter.particles)
+    with ExitStack() as stack:
+        with world.agreeing():
+            if world.is_root:
+                stack.enter_context(lock(folder))
+                _prepare(store, cycles)
+        done = world.on_root(lambda: store.cycles)
+        analysis, patches = open_store(folder / "analysis.zarr", dask=False), make_patches(inputs)
+        later: dict[int, LaterCycle] = {}
+        with Progress(cycles, "cycle", done, visible=world.is_root) as progress:
+            for cycle in range(done + 1, cycles + 1):
+                later = {
+                    n: later.get(n) or world.on_root(partial(_later, inputs, folder, analysis, n))
+                    for n in range(cycle + 1, min(cycle + lag, cycles) + 1)
+                }
+                ensemble = _load(world, inputs, analysis, cycle)
+                if by_tracing:
+                    ancestors = trace(np.arange(ensemble.size), later.values())
+                    ensemble, _ = ensemble.resample(ancestors)
+                else:
+                    update = partial(smooth, patches=patches, later=later.values())
+                    ensemble = across_members(ensemble, update)
+                _write(store, cycle, analysis.time.values[cycle - 1], ensemble)
+                progress.advance(1)
+        world.on_root(lambda: files.remove(folder / "restart" / name))
+    return store.path
+
+
+def _check(folder: Path, lag: int) -> int:
+    """How many cycles the campaign has, if it can be smoothed."""
+    if not 1 <= lag <= MAX_LAG:
+        raise InputError(f"The lag is {lag}. Give a number of cycles from 1 to {MAX_LAG}.")
+    cycles = completed_cycles(folder)[0]
+    if cycles < 2:
+        raise InputError(f"{folder} has {cycles} complete cycles. Smoothing needs 2 or more.")
+    config = load_config(folder / CONFIG_FILE)
+    if not config.output.keeps_everything:
+        raise InputError(
+            f"{folder} has not kept every member, variable and cycle, which smoothing needs. "
+            "Run the campaign without output.members, output.variables and output.every."
+        )
+    most = int(open_store(folder / "analysis.zarr", dask=False).observations_used.max())
+    if most * config.filter.particles > MAX_VALUES:
+        raise InputError(
+            f"{folder} has {most:,} observations in a cycle, too many to smooth with "
+            f"{config.filter.particles} particles. Keep their product under {MAX_VALUES:,}."
+        )
+    return cycles
+
+
+def _prepare(store: EnsembleStore, cycles: int) -> None:
+    """A store made before the campaign was extended lacks later observations, and is made anew."""
+    note = store.path.with_suffix(".json")
+    wanted = json.dumps({"format": FORMAT_VERSION, "cycles": cycles}) + "\n"
+    if not (note.is_file() and note.read_text(errors="replace") == wanted):
+        if store.path.exists() and not note.is_file():
+            raise InputError(f"{store.path} would be overwritten. Move or delete it.")
+        files.remove(store.path)
+        write_atomically(note, wanted)
+    store.create()
+
+
+def _later(inputs: Inputs, folder: Path, analysis: xr.Dataset, cycle: int) -> LaterCycle:
+    row, settings = analysis.isel(time=cycle - 1), inputs.config.filter
+    innovations = read_predictions(folder, cycle) if row.observations_used else None
+    if innovations and settings.kind.guided and not len(innovations.probes):
+        innovations = innovations.with_variance_from_departures()
+    transformed = settings.kind.update == "kalman"
+    return LaterCycle(innovations, row.ancestor.values, transformed, float(row.inflation))
+
+
+def _load(world: World, inputs: Inputs, analysis: xr.Dataset, cycle: int) -> Ensemble:
+    layout, fields = inputs.layout, analysis.isel(time=cycle - 1)
+    return Ensemble.build(
+        world,
+        analysis.sizes["member"],
+        (1, *layout.shape),
+        lambda number: layout.stack(fields.isel(member=number))[None],
+    )
+
+
+def _write(store: EnsembleStore, cycle: int, time: np.datetime64, ensemble: Ensemble) -> None:
+    world = ensemble.world
+    world.on_root(lambda: store.begin(cycle))
+    for number, (state,) in ensemble.items():
+        store.write(cycle, number, np.stack([state, state]))
+    mean, spread = ensemble.mean_and_spread()
+    world.on_root(lambda: store.commit(cycle, time, mean, spread))

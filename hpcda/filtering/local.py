@@ -1,0 +1,44 @@
+"""Local updates of an ensemble: in each patch the members are recombined, and patches blend."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from hpcda.filtering.innovations import Innovations, Whitened
+from hpcda.filtering.localisation import Patches
+from hpcda.filtering.weights import temper
+
+Update = Callable[[Whitened, np.ndarray], np.ndarray]
+
+
+def update_locally(
+    members: np.ndarray, nodes: slice, patches: Patches, innovations: Innovations, update: Update
+) -> np.ndarray:
+    """Updates `(N, nodes, values)`, a range of the grid's nodes. Unobserved patches stay."""
+    updated = members.copy()
+    for patch in patches.within(nodes, innovations.positions):
+        if len(patch.rows):
+            before = members[:, patch.nodes].astype(np.float64)
+            whitened = innovations.whiten(patch.rows, patch.taper)
+            after = update(whitened, before.reshape(len(before), -1)).reshape(before.shape)
+            updated[:, patch.nodes] += patch.share[:, None] * (after - before)
+    return updated
+
+
+def kalman_update(whitened: Whitened, members: np.ndarray, inflation: float = 1.0) -> np.ndarray:
+    """The ensemble transform Kalman update of `(N, m)` members, with the symmetric square root.
+
+    With the whitened anomalies `Y / sqrt(N - 1) = U S Wᵀ` and the members' anomalies `A`,
+
+        mean += Aᵀ U S (1 + S²)⁻¹ Wᵀ d / sqrt(N - 1),    A += U ((1 + S²)^(-1/2) - 1) Uᵀ A.
+
+    Afterwards the anomalies are multiplied by `inflation`.
+    """
+    norm = np.sqrt(max(len(members) - 1, 1))
+    mixes, singular, axes = np.linalg.svd(whitened.anomalies / norm, full_matrices=False)
+    mean = members.mean(axis=0)
+    along = mixes.T @ (members - mean)
+    shift = (singular / (1 + singular**2) * (axes @ whitened.departure) / norm) @ along
+    anomalies = members - mean + (mixes * ((1 + singular**2) ** -0.5 - 1)) @ along
+    return mean + shift + inflation * anomalies

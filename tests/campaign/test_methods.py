@@ -1,0 +1,121 @@
+"""Every filter method and the smoother, through the campaign loop."""
+
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hpcda
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.predictions import read_predictions
+from hpcda.campaign.store import EnsembleStore
+from hpcda.campaign.store.forecasts import Forecasts
+from hpcda.cli import main
+from tests.launch import launch
+from tests.tiny import assert_same_campaign
+
+
+@pytest.fixture(scope="module")
+def campaign(tiny_config, tmp_path_factory):
+    root = tmp_path_factory.mktemp("methods")
+    return lambda method: hpcda.run(tiny_config, root / method, {"filter.method": method})
+
+
+def analysis(folder, name="analysis"):
+    return xr.open_zarr(folder / f"{name}.zarr", chunks=None)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "letkf"])
+def test_three_ranks_finish_an_interrupted_run_with_the_same_result(
+    method, campaign, tiny_config, tmp_path, monkeypatch
+):
+    expected = campaign(method)
+    target = Forecasts if method == "letkf" else EnsembleStore
+    write = target.write
+
+    def interrupting(store, cycle, numbers, particles):
+        write(store, cycle, numbers, particles)
+        if (cycle, numbers) == (2, [3]):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(target, "write", interrupting)
+    command = ["run", str(tiny_config), "--out", str(tmp_path), f"--set=filter.method={method}"]
+    assert main(command) == 130
+    launch(3, "-m", "hpcda", *command)
+    assert_same_campaign(tmp_path, expected)
+
+
+def test_guidance_alone_keeps_every_line_and_the_hybrid_moves_it(campaign, tiny_campaign):
+    guided, hybrid = analysis(campaign("guided")), analysis(campaign("hybrid"))
+    assert (guided.ancestor == guided.member).all()
+    for other in (hybrid, analysis(tiny_campaign)):  # equal parents leave nothing to update
+        np.testing.assert_allclose(other.temperature[0], guided.temperature[0], atol=1e-5)
+        assert abs(other.temperature[1] - guided.temperature[1]).max() > 1e-2
+
+
+def test_the_bootstrap_filter_copies_forecasts_by_their_likelihood(campaign):
+    folder = campaign("bootstrap")
+    first, seen = analysis(folder).isel(time=0), read_predictions(folder, 1)
+    misfit = np.sum(((seen.values - seen.predicted) / seen.error) ** 2, axis=1)
+    np.testing.assert_allclose(first.log_likelihood, -misfit / 2, rtol=1e-6)
+    assert 2 <= first.n_eff <= 3
+    observed = first.temperature[..., ::2, ::2].transpose("member", "lat", "lon", "level")
+    np.testing.assert_allclose(observed.values.reshape(7, -1), seen.predicted[first.ancestor])
+
+
+def test_the_letkf_without_localisation_is_kalmans_update(tiny_config, tmp_path):
+    settings = {"method": "letkf", "particles": 7, "radius": 1e9, "inflation": 1.0}
+    hpcda.run(tiny_config, tmp_path, {"filter": settings, "cycles": 1, "free.members": 0})
+    seen, inputs = read_predictions(tmp_path, 1), Inputs(hpcda.load_config(tiny_config))
+    covariance, mean = np.cov(seen.predicted.T), seen.predicted.mean(axis=0)
+    gain = covariance @ np.linalg.inv(covariance + np.diag(seen.error**2))
+    states = inputs.layout.stack(analysis(tmp_path).isel(time=0))
+    found = inputs.observations(1).operator(states.mean(axis=0))
+    np.testing.assert_allclose(found, mean + gain @ (seen.values - mean), atol=1e-3)
+
+
+def test_tracing_gives_the_ancestors_of_later_members(tiny_campaign, tmp_path):
+    folder = shutil.copytree(tiny_campaign, tmp_path / "copy")
+    assert main(["smooth", str(folder), "--lag=2", "--trace"]) == 0
+    filtered, traced = analysis(folder), analysis(folder, "traced-2")
+    ancestors = filtered.ancestor.values
+    expected = filtered.temperature[0, ancestors[1][ancestors[2]]]
+    np.testing.assert_array_equal(traced.temperature[0], expected)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "auxiliary"])
+def test_the_smoother_keeps_the_layout_and_every_member(method, campaign, tiny_campaign, tmp_path):
+    source = tiny_campaign if method == "auxiliary" else campaign(method)
+    folder, other = (shutil.copytree(source, tmp_path / name) for name in ("one", "two"))
+    smoothed, filtered = xr.open_zarr(hpcda.smooth(folder, 2), chunks=None), analysis(folder)
+    for name, field in smoothed.data_vars.items():
+        assert (field.isnull() == filtered[name].isnull()).all()
+        assert field.dims == filtered[name].dims
+    xr.testing.assert_equal(smoothed.temperature[-1], filtered.temperature[-1])
+    assert abs(smoothed.temperature_mean[0] - filtered.temperature_mean[0]).max() > 1e-2
+    assert len(np.unique(smoothed.temperature[0, :, 0, 3, 3])) == 7
+    if method == "hybrid":
+        launch(2, "-m", "hpcda", "smooth", other, "--lag=2")
+        xr.testing.assert_allclose(analysis(other, "smoothed-2"), smoothed, atol=1e-5)
+
+
+def test_a_longer_campaign_is_smoothed_anew(tiny_config, tiny_campaign, tmp_path):
+    folder = shutil.copytree(tiny_campaign, tmp_path / "copy")
+    before = xr.open_zarr(hpcda.smooth(folder, 1)).temperature_mean.values
+    hpcda.run(tiny_config, folder, {"cycles": 4})
+    after = xr.open_zarr(hpcda.smooth(folder, 1)).temperature_mean.values
+    np.testing.assert_array_equal(after[:2], before[:2])
+    assert len(after) == 4
+    assert (after[2] != before[2]).any()
+
+
+def test_what_cannot_be_smoothed_is_refused(tiny_config, tiny_campaign, tmp_path):
+    with pytest.raises(hpcda.InputError, match="The lag is 0"):
+        hpcda.smooth(tiny_campaign, 0)
+    with pytest.raises(hpcda.InputError, match="no campaign"):
+        hpcda.smooth(tmp_path)
+    hpcda.run(tiny_config, tmp_path, {"output.members": 2, "cycles": 2, "free.members": 0})
+    assert not (tmp_path / "predictions").exists()
+    with pytest.raises(hpcda.InputError, match="has not kept every member"):
+        hpcda.smooth(tmp_path)
