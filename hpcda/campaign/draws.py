@@ -7,7 +7,6 @@ predictions of the observations are kept. They change no result.
 from collections.abc import Callable
 from pathlib import Path
 
-import jax
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -23,8 +22,6 @@ from hpcda.parallel import Ensemble
 FOLDER = "draws"
 FORMAT_VERSION = 1
 DEFAULT_DRAWS = 32
-
-_observe = jax.jit(lambda operator, state: operator(state))
 
 
 def draw_if_due(
@@ -49,11 +46,11 @@ def draw_if_due(
     copies, _ = parents.resample(np.zeros(parents.size, int))
     skip = set(range(parents.size)) - set(np.arange(count) * parents.size // count)
     moment = moment._replace(purpose=np.int32(Purpose.PREDICTIVE_CHECK))
-    operator, own = jax.device_put(offer.operator), {}
+    own = {}
     for numbers, (particles, finite) in programs.sample(copies, moment, skip, observed.support):
         for number, particle, sound in zip(numbers, particles, finite, strict=True):
             if sound:
-                own[number] = offer.listed(np.asarray(_observe(operator, particle[-1])))
+                own[number] = offer.listed(observed.predict(particle[-1]))
         after_batch(0)
     drawn = {number: row for part in world.allgather(own) for number, row in part.items()}
     if drawn:

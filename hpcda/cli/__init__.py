@@ -16,6 +16,7 @@ COMMANDS = {
     "report": "verify a campaign, or compare several",
     "forecast": "run a free forecast from one of a campaign's analyses",
     "observations": "print what is read from observation files",
+    "smooth": "estimate each cycle from later observations too",
     "init": "print a preset as a commented config",
     "download": "get GenCast's official files, or frames of ERA5",
     "train": "fit a small GenCast to a gridded series",

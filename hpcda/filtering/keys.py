@@ -17,7 +17,8 @@ class Purpose(IntEnum):
     FREE_FORECAST = 3
     OBSERVATION_NOISE = 4
     PREDICTIVE_CHECK = 5
-    TWIN_TRUTH = 20
+    PROBE = 6
+    TWIN_TRUTH = 7
 
 
 def random_key(
