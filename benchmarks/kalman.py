@@ -1,9 +1,9 @@
 """How far the filters and smoothers are from Kalman's, on a linear-Gaussian model.
 
-The filters share the guided proposal and differ in what they do to the parents: exact weights, whose
-look-ahead has the true `V`; those of the point look-ahead; those tempered too; and the hybrid's
-Kalman update. Errors are in Kalman standard deviations. The bias is the error of the mean over
-repeats, with their Monte Carlo variance taken out. Smoothers are held to Rauch, Tung and Striebel's.
+The filters share the guided proposal and differ in what they do to the parents: exact weights,
+whose look-ahead has the true `V`; those of the point look-ahead; those tempered too; and the
+hybrid's Kalman update. Errors are in Kalman standard deviations. The bias is the error of the mean
+over repeats, less their Monte Carlo variance. Smoothers are held to Rauch, Tung and Striebel's.
 
 A second table gives the error of each sampler on the variance of a Gaussian, with no sampling.
 """

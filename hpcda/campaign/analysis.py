@@ -91,7 +91,7 @@ class Analysis:
 
     def _keeps_predictions(self, count: int) -> bool:
         """Point weights need none, so they are then kept only if the campaign can be smoothed."""
-        if self._settings.kind.update == "kalman" or self._settings.probe_count:
+        if self._settings.needs_predictions:
             return True
         whole = self._inputs.config.output.keeps_everything
         return whole and count * self._settings.particles <= MAX_VALUES

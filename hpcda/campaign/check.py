@@ -49,7 +49,7 @@ def check(config: str | Path | Config, overrides: Mapping[str, Any] | None = Non
     devices = slurm.nodes * (slurm.gpus_per_node or slurm.tasks_per_node or 1)
     memory = {"sampling": work.batch_bytes(), "particles": ensemble_bytes(inputs, devices)}
     try:
-        flop = _flop(inputs.config, work, int((assimilated > 0).sum()))
+        flop = campaign_flop(inputs.config, work, int((assimilated > 0).sum()))
     except UnknownCost:
         flop = {}
 
@@ -66,9 +66,11 @@ def check(config: str | Path | Config, overrides: Mapping[str, Any] | None = Non
     return Needs(counts, devices, memory, disk, flop)
 
 
-def _flop(config: Config, work: Work, observed_cycles: int) -> dict[str, float]:
-    guided = config.filter.particles * observed_cycles
-    forecasts = (config.filter.particles + config.free_members) * config.cycles - guided
+def campaign_flop(config: Config, work: Work, observed_cycles: int) -> dict[str, float]:
+    settings = config.filter
+    guided = settings.particles * observed_cycles * settings.kind.guided
+    forecasts = (settings.particles + config.free_members) * config.cycles - guided
+    forecasts += settings.probe_count * observed_cycles
     return {
         "guided samples": guided * work.guided_flop,
         "look-ahead": guided * work.look_ahead_flop,

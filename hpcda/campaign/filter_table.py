@@ -56,6 +56,11 @@ class FilterTable(Table):
         return min(self.kind.probes if self.probes is None else self.probes, self.particles)
 
     @property
+    def needs_predictions(self) -> bool:
+        """Whether one rank must see what every particle predicts of every observation."""
+        return self.kind.update == "kalman" or self.probe_count > 0
+
+    @property
     def window(self) -> tuple[float, float]:
         """The least and the greatest `N_eff`."""
         low, high = (max(1.0, share * self.particles) for share in self.n_eff_share)

@@ -15,6 +15,7 @@ from hpcda.campaign.config import Config
 from hpcda.campaign.loading import load_config
 from hpcda.campaign.observing import Observing
 from hpcda.campaign.opening import open_reference, open_start
+from hpcda.campaign.predictions import MAX_VALUES
 from hpcda.campaign.record import CONFIG_FILE, ENSEMBLE_KEY, reports_key
 from hpcda.campaign.stored_analysis import StoredAnalysis
 from hpcda.campaign.subjects import GenCastSubject, PluginSubject, Source, Subject
@@ -120,7 +121,22 @@ class Inputs:
             self._check(state, self._reference.source, self.time(cycle))
             if not isinstance(self._reference, Twin):
                 hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
+        if self.config.filter.needs_predictions:
+            self._check_room_for_predictions()
         return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
+
+    def _check_room_for_predictions(self) -> None:
+        settings, first = self.config.filter, self.observing.sheet(1)
+        room = MAX_VALUES // settings.particles
+        if self.observing.survey.rows + (first.synthetic if first else 0) <= room:
+            return
+        for cycle in range(1, self.config.cycles + 1):
+            if (found := self.observations(cycle)) and (used := int(np.sum(found.used))) > room:
+                raise InputError(
+                    f"Cycle {cycle} has {used:,} observations, and with {settings.particles:,} "
+                    f'particles filter.method = "{settings.method}" takes {room:,}. Use fewer of '
+                    'either, or "auxiliary" with no filter.probes.'
+                )
 
     def _examine_start(self) -> dict[str, str]:
         start, newest, hashes = self._start, hashlib.sha256(), {}

@@ -100,12 +100,14 @@ def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
             arrays = Schema(layout, members, keep, diagnostics).arrays(nowhere, config.cycles)
             sizes[name] = sum(map(_array_bytes, arrays.values()))
             restart.append(_array_bytes(Restart(nowhere, members, (2, *layout.shape)).particles(1)))
+    keeps_predictions = config.filter.needs_predictions or config.output.keeps_everything
     reference = reference_arrays(inputs.reference_frames())
     return sizes | {
         "reference.zarr": sum(map(_array_bytes, reference.values())),
         # The ensembles take turns, so only one holds two cycles at a time.
         "restart": sum(restart) + (max(restart) if config.cycles > 1 else 0),
         "feedback": feedback_rows * FEEDBACK_ROW_BYTES,
+        "predictions": feedback_rows * keeps_predictions * (4 * config.filter.particles + 64),
     }
 
 

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 ENSEMBLE_KEY = "the starting ensemble"
 
 _OWN_FILES = (
-    *(CONFIG_FILE, "reference.zarr", "restart", "feedback", "draws"),
+    *(CONFIG_FILE, "reference.zarr", "restart", "feedback", "draws", "predictions"),
     *("summary.json", "report.html", "figures", "scores"),
 )
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")

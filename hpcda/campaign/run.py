@@ -14,6 +14,7 @@ from hpcda.campaign.compilation import compilation_cache
 from hpcda.campaign.config import Config
 from hpcda.campaign.diagnostics import FILTER_DIAGNOSTICS, FREE_DIAGNOSTICS
 from hpcda.campaign.feedback import FOLDER as FEEDBACK_FOLDER
+from hpcda.campaign.filter_table import Method
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.jobs import JOB_FILE, own_job
 from hpcda.campaign.programs import Programs
@@ -150,7 +151,8 @@ def _run_cycles(
             start = time.perf_counter()
             records = [track.advance() for track in tracks if track.cycles < cycle]
             if world.is_root:
-                brief = f"cycle {cycle}/{config.cycles}{''.join(map(_describe, records))}"
+                notes = "".join(_describe(record, config.filter.kind) for record in records)
+                brief = f"cycle {cycle}/{config.cycles}{notes}"
                 line = f"{brief}  {show(inputs.time(cycle))}  {time.perf_counter() - start:.1f} s"
                 progress.report(line, brief)
                 _log(folder, line)
@@ -180,10 +182,12 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
         _log(folder, line)
 
 
-def _describe(record: Plan) -> str:
+def _describe(record: Plan, method: Method) -> str:
     text = ""
-    if "alpha" in record:
+    if "alpha" in record and method.update == "resample":
         text = f"  alpha {record['alpha']:.2g}  N_eff {record['n_eff']:.1f}"
+    if "inflation" in record and method.update == "kalman":
+        text = f"  inflation {record['inflation']:.2f}"
     if record.get("observations_used") == 0:
         text += "  no observation used"
     if replaced := record["replaced"].sum():

@@ -25,17 +25,17 @@ MAX_LAG = 100
 
 
 def smooth_campaign(world: World, folder: Path, lag: int, by_tracing: bool) -> Path:
-    """Write, or go on with, the store of this lag. Every rank calls it."""
+    """Write the store, or go on with it. Every rank calls it."""
     with world.agreeing():
         cycles = _check(folder, lag)
         inputs = Inputs(load_config(folder / CONFIG_FILE))
-    name = f"{'traced' if by_tracing else 'smoothed'}-{lag}"
+    name = "traced" if by_tracing else "smoothed"
     store = EnsembleStore(folder, name, inputs.layout, inputs.config.filter.particles)
     with ExitStack() as stack:
         with world.agreeing():
             if world.is_root:
                 stack.enter_context(lock(folder))
-                _prepare(store, cycles)
+                _prepare(store, cycles, lag)
         done = world.on_root(lambda: store.cycles)
         analysis, patches = open_store(folder / "analysis.zarr", dask=False), make_patches(inputs)
         later: dict[int, LaterCycle] = {}
@@ -80,10 +80,10 @@ def _check(folder: Path, lag: int) -> int:
     return cycles
 
 
-def _prepare(store: EnsembleStore, cycles: int) -> None:
-    """A store made before the campaign was extended lacks later observations, and is made anew."""
+def _prepare(store: EnsembleStore, cycles: int, lag: int) -> None:
+    """A store of another lag, or from before the campaign was extended, is made anew."""
     note = store.path.with_suffix(".json")
-    wanted = json.dumps({"format": FORMAT_VERSION, "cycles": cycles}) + "\n"
+    wanted = json.dumps({"format": FORMAT_VERSION, "cycles": cycles, "lag": lag}) + "\n"
     if not (note.is_file() and note.read_text(errors="replace") == wanted):
         if store.path.exists() and not note.is_file():
             raise InputError(f"{store.path} would be overwritten. Move or delete it.")

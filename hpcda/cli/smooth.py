@@ -1,6 +1,7 @@
 """Estimate each cycle of a campaign from the observations of the next LAG cycles too.
 
-It writes DIR/smoothed-LAG.zarr, laid out as analysis.zarr, and needs no GPU.
+It writes DIR/smoothed.zarr, laid out as analysis.zarr, and needs no GPU. `hpcda report DIR` then
+scores it beside the filter.
 
 hpcda smooth runs/demo --lag 3
 """
@@ -17,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--trace",
         action="store_true",
-        help="only trace ancestors, the baseline, into DIR/traced-LAG.zarr",
+        help="only trace ancestors, the baseline, into DIR/traced.zarr",
     )
 
 

@@ -79,7 +79,7 @@ class Innovations:
         return float(np.sum((self._departure**2 - noise) / unit) / explained) if explained else 1.0
 
     def with_variance_from_departures(self) -> Self:
-        """For want of probes, take as `V` what else is needed to explain each group's departures."""
+        """For want of probes, take as `V` what each group's departures leave unexplained."""
         excess = self._group_mean(self._departure**2 - self.error**2 - self._spread)
         least = LEAST_SHARE * self._group_mean(self._departure**2)
         probe = np.sqrt(np.maximum(excess, least))[self.group]

@@ -20,7 +20,6 @@ from hpcda.errors import InputError
 from hpcda.verification.surface import Surface
 
 ENSEMBLES = {"filter": "analysis.zarr", "smoothed": "smoothed.zarr", "free": "free.zarr"}
-PARTICLE_FILTER = "particle filter"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -66,7 +65,7 @@ class Results:
             )
         self.record = read_record(folder)
         self.settings = self.record["settings"]
-        self.method = str(self.settings["filter"].get("method", PARTICLE_FILTER))
+        self.method = str(self.settings["filter"]["method"])
         paths = {name: folder / path for name, path in ENSEMBLES.items()}
         self.stores = {
             name: open_store(path, dask=False) for name, path in paths.items() if path.exists()

@@ -78,7 +78,7 @@ def test_the_letkf_without_localisation_is_kalmans_update(tiny_config, tmp_path)
 def test_tracing_gives_the_ancestors_of_later_members(tiny_campaign, tmp_path):
     folder = shutil.copytree(tiny_campaign, tmp_path / "copy")
     assert main(["smooth", str(folder), "--lag=2", "--trace"]) == 0
-    filtered, traced = analysis(folder), analysis(folder, "traced-2")
+    filtered, traced = analysis(folder), analysis(folder, "traced")
     ancestors = filtered.ancestor.values
     expected = filtered.temperature[0, ancestors[1][ancestors[2]]]
     np.testing.assert_array_equal(traced.temperature[0], expected)
@@ -97,7 +97,7 @@ def test_the_smoother_keeps_the_layout_and_every_member(method, campaign, tiny_c
     assert len(np.unique(smoothed.temperature[0, :, 0, 3, 3])) == 7
     if method == "hybrid":
         launch(2, "-m", "hpcda", "smooth", other, "--lag=2")
-        xr.testing.assert_allclose(analysis(other, "smoothed-2"), smoothed, atol=1e-5)
+        xr.testing.assert_allclose(analysis(other, "smoothed"), smoothed, atol=1e-5)
 
 
 def test_a_longer_campaign_is_smoothed_anew(tiny_config, tiny_campaign, tmp_path):
@@ -119,3 +119,10 @@ def test_what_cannot_be_smoothed_is_refused(tiny_config, tiny_campaign, tmp_path
     assert not (tmp_path / "predictions").exists()
     with pytest.raises(hpcda.InputError, match="has not kept every member"):
         hpcda.smooth(tmp_path)
+
+
+def test_too_many_predictions_are_refused_before_any_work(tiny_config, tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcda.campaign.inputs.MAX_VALUES", 70)
+    with pytest.raises(hpcda.InputError, match='48 observations.*"hybrid" takes 10'):
+        hpcda.run(tiny_config, tmp_path / "run", {"filter.method": "hybrid"})
+    assert not (tmp_path / "run").exists()

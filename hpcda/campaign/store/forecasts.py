@@ -11,7 +11,7 @@ from hpcda.campaign.store.restart import Restart
 
 
 class Forecasts:
-    """Within the open cycle's restart data, and gone with it. It is written like an EnsembleStore."""
+    """Within the open cycle's restart data, and gone with it. Written like an EnsembleStore."""
 
     def __init__(self, restart: Restart) -> None:
         self._restart = restart
