@@ -7,23 +7,17 @@ Each seed has its own starting date. Campaigns that DIR already holds are not ru
 
 import argparse
 import json
-import sys
-from contextlib import redirect_stdout
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import reanalysis
+from skill import SCORES, inputs_of, run_seeds, score
 
 import hpcda
 from hpcda.campaign.config import Config
-from hpcda.campaign.cost import count_flop
-from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.programs import Moment, sample_one
-from hpcda.data.times import STEP
+from hpcda.campaign.needs import Work
 
 SAMPLERS: dict[str, dict[str, Any]] = {
     "paper": {"sampler": {"preset": "paper"}},
@@ -32,40 +26,6 @@ SAMPLERS: dict[str, dict[str, Any]] = {
     "fast, 6 steps": {"sampler": {"preset": "fast", "steps": 6, "order": 2}},
     "fast, bfloat16": {"sampler": {"preset": "fast"}, "model.precision": "bfloat16"},
 }
-SCORES = ("rmse", "crps", "spread_skill")
-
-
-def sample_gflop(inputs: Inputs) -> float:
-    """The cost of one guided sample."""
-    sampler, solver = inputs.config.sampler.build()
-    particle = np.stack([inputs.state(-1), inputs.state(0)])
-    model, moment = inputs.model(), Moment(0, 0, 0, 0, inputs.observations(1))
-    if (sheet := inputs.observing.sheet(1)) and sheet.support is not None:
-        model = model.focus(sheet.support)
-    everywhere, nowhere = (
-        count_flop(jax.jit(partial(sample_one, sampler, solver)).trace(0, particle, (model, given)))
-        for given in (moment, moment._replace(observations=None))
-    )
-    guided_share = np.mean([move.sigma < solver.guide_below for move in sampler.moves()])
-    return float(nowhere + guided_share * (everywhere - nowhere)) / 1e9
-
-
-def score(folder: Path, inputs: Inputs) -> dict[str, np.ndarray]:
-    """Each channel's area-weighted scores, over the second half of the campaign."""
-    layout, count = inputs.layout, inputs.config.cycles
-    cycles = np.arange(count // 2 + 1, count + 1)
-    weights = layout.grid.area_weights()[:, None, None]
-    analysis = hpcda.open_store(folder / "analysis.zarr")
-    sums = np.zeros((3, len(layout.channels)))
-    for cycle in cycles:
-        errors = layout.stack(analysis.sel(time=inputs.time(cycle))) - inputs.state(cycle)
-        size = len(errors)
-        ranks = (2 * np.arange(size) - size + 1) / (size * (size - 1))
-        fair_crps = np.abs(errors).mean(axis=0) - np.tensordot(ranks, np.sort(errors, axis=0), 1)
-        fields = errors.mean(axis=0) ** 2, fair_crps, errors.var(axis=0, ddof=1) * (1 + 1 / size)
-        sums += np.nanmean(weights * np.stack(fields), axis=(1, 2))
-    square, crps, variance = sums / len(cycles)
-    return {"rmse": np.sqrt(square), "crps": crps, "spread_skill": np.sqrt(variance / square)}
 
 
 def study(config: Config, folder: Path, options: argparse.Namespace) -> dict[str, dict[str, Any]]:
@@ -74,19 +34,13 @@ def study(config: Config, folder: Path, options: argparse.Namespace) -> dict[str
     RMSE and CRPS are relative to those of the paper's sampler with the same seed. The worst
     channel is the one whose RMSE or CRPS is highest so, on average over the seeds.
     """
-    first = Inputs(config).start
-    size = {"cycles": options.cycles, "filter.particles": options.particles, "free.members": 0}
+    size = {"cycles": options.cycles, "filter.particles": options.particles, "filter.n_eff": None}
     scores, costs = {}, {}
     for name, settings in SAMPLERS.items():
-        scores[name] = []
-        for index, seed in enumerate(options.seeds):
-            start = str(first + index * options.cycles * STEP)
-            chosen = size | settings | {"seed": seed, "initial.time": start, "filter.n_eff": None}
-            inputs = Inputs(hpcda.load_config(config, chosen))
-            with redirect_stdout(sys.stderr):
-                campaign = hpcda.run(inputs.config, folder / name / f"seed-{seed}")
-            scores[name].append(score(campaign, inputs))
-        costs[name] = sample_gflop(inputs)
+        chosen = size | settings | {"filter.method": "auxiliary"}
+        campaigns = run_seeds(config, chosen, options.seeds, folder / name)
+        scores[name] = [score(campaign) for campaign in campaigns]
+        costs[name] = Work(inputs_of(campaigns[0])).guided_flop / 1e9
 
     def relative(name: str, key: str) -> np.ndarray:
         ours, paper = (np.array([row[key] for row in scores[which]]) for which in (name, "paper"))

@@ -18,10 +18,7 @@ from hpcda.parallel import World
 from hpcda.studies.plan import Run
 
 # What the model and the compiled functions do not depend on, but through their arguments.
-_ARGUMENTS = {
-    **dict.fromkeys(("seed", "cycles", "initial", "reference", "free", "output", "slurm"), True),
-    "filter": {"n_eff", "n_eff_share", "resampler"},
-}
+_ARGUMENTS = {"seed", "cycles", "initial", "reference", "filter", "free", "output", "slurm"}
 
 
 class SharedPrograms:
@@ -33,7 +30,7 @@ class SharedPrograms:
 
     def __call__(self, folder: Path, world: World, inputs: Inputs) -> Programs:
         static = world.on_root(lambda: read_record(folder)["inputs"]["the static fields"])
-        key = inputs.config.model_dump(exclude=_ARGUMENTS), inputs.layout, static  # type: ignore[arg-type]
+        key = inputs.config.model_dump(exclude=_ARGUMENTS), inputs.layout, static
         if self._programs is None or key != self._key:
             self._programs = None  # two models may not fit on a device
             self._key, self._programs = key, make_programs(world, inputs)

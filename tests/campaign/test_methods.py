@@ -123,6 +123,6 @@ def test_what_cannot_be_smoothed_is_refused(tiny_config, tiny_campaign, tmp_path
 
 def test_too_many_predictions_are_refused_before_any_work(tiny_config, tmp_path, monkeypatch):
     monkeypatch.setattr("hpcda.campaign.inputs.MAX_VALUES", 70)
-    with pytest.raises(hpcda.InputError, match='48 observations.*"hybrid" takes 10'):
+    with pytest.raises(hpcda.InputError, match=r'48 observations.*"hybrid" takes 10'):
         hpcda.run(tiny_config, tmp_path / "run", {"filter.method": "hybrid"})
     assert not (tmp_path / "run").exists()
