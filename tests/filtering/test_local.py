@@ -88,7 +88,7 @@ def test_slabs_give_the_whole_and_far_nodes_stay(seed, cut):
 
     whole = updated(slice(0, 60))
     np.testing.assert_allclose(np.hstack([updated(slice(0, cut)), updated(slice(cut, 60))]), whole)
-    np.testing.assert_array_equal(whole[:, 40:], members[:, 40:])
+    np.testing.assert_array_equal(whole[:, 42:], members[:, 42:])  # 10, a radius and a patch
     assert (whole[:, 10] != members[:, 10]).all()
 
 
