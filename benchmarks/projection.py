@@ -16,7 +16,7 @@ from hpcda.parallel import Ensemble, World, deal, plan_exchange
 
 Row = dict[str, Any]
 
-CALL_FLOP, GUIDED_CALLS = 11.7e12, 118
+CALL_FLOP, GUIDED_CALLS = 11.9e12, 118
 # Assumed, not measured: FLOP/s of a GPU, then bytes/s of its link, its writes and all writes.
 GPU_RATE, LINK_RATE, WRITE_RATE, FILE_SYSTEM_RATE = 50e12, 10e9, 0.5e9, 50e9
 

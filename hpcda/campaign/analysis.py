@@ -66,7 +66,7 @@ class Analysis:
             everyone = collect(ensemble, own, count)
             plan |= world.on_root(lambda: self._weigh(cycle, observed, everyone, probes))
         if settings.kind.update == "resample":
-            key = random_key(np.int32(self._inputs.seed), Purpose.RESAMPLING, cycle)
+            key = random_key(self._inputs.seed, Purpose.RESAMPLING, cycle)
             chosen = select(key, plan["log_likelihood"], settings.window, settings.resampler)
             plan |= {"ancestor": chosen.ancestors, "weight": chosen.weights}
             plan |= {"alpha": chosen.alpha, "n_eff": chosen.n_eff}

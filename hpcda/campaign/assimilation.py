@@ -12,7 +12,7 @@ from jax import Array
 
 from hpcda.campaign.feedback import write_feedback
 from hpcda.campaign.observing import Observing
-from hpcda.data.grid import Grid
+from hpcda.data.grid import Grid, Plane
 from hpcda.diffusion import Observations
 from hpcda.filtering import Innovations, log_likelihood
 from hpcda.observations.departures import Statistics
@@ -88,7 +88,9 @@ class Assimilation:
         assert self.offer
         return self.offer.pool(predicted)[self.offer.observations.used]
 
-    def innovations(self, predicted: np.ndarray, probes: np.ndarray, grid: Grid) -> Innovations:
+    def innovations(
+        self, predicted: np.ndarray, probes: np.ndarray, grid: Grid | Plane
+    ) -> Innovations:
         """On rank 0, from all particles' `assimilated` predictions and the probes of every row."""
         assert self._sheet and self.offer
         observations, table = self.offer.observations, self._sheet.table

@@ -64,7 +64,7 @@ class Track:
                 observed.write_feedback(store.path.parent, self.ensemble, plan)
 
         record = {key: plan[key] for key in plan if key not in PLAN_KEYS} | stopwatch.seconds
-        time = self.inputs.time(cycle)[()]
+        time = cast(np.datetime64, self.inputs.time(cycle)[()])
         world.on_root(lambda: store.commit(cycle, time, mean, spread, record))
         self.cycles = cycle
         return record

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.filtering.innovations import Innovations
+from hpcda.filtering.innovations import Innovations, Whitened
 from hpcda.filtering.local import kalman_update, update_locally
 from hpcda.filtering.localisation import Patches
 
@@ -46,14 +46,42 @@ def smooth(
     estimate = lineage = members
     for cycle in later:
         if cycle.innovations is not None:
-            update = partial(kalman_update, inflation=cycle.inflation, relaxation=cycle.relaxation)
-            updated = update_locally(lineage, nodes, patches, cycle.innovations, update)
-            estimate = updated if estimate is lineage else _follow(estimate, lineage, updated)
+            apply = partial(update_locally, lineage, nodes, patches, cycle.innovations)
+            updated = apply(partial(_validated_update, values=members.shape[-1]))
+            estimate = _follow(estimate, lineage, updated)
             if cycle.transformed:
-                lineage = updated
-        if (cycle.ancestors != np.arange(len(members))).any():
-            lineage = lineage[cycle.ancestors]
+                lineage = apply(
+                    partial(kalman_update, inflation=cycle.inflation, relaxation=cycle.relaxation)
+                )
+        lineage = lineage[cycle.ancestors]
     return estimate
+
+
+def _validated_update(whitened: Whitened, members: np.ndarray, values: int) -> np.ndarray:
+    """The Kalman update, scaled at each node by how well it predicts a member that is left out.
+
+    A small ensemble's covariance across time is mostly noise, and the whole update does harm. The
+    gain is a ridge regression, so its predictions for left-out members have a closed form. The
+    scale is their least-squares factor, with the noise of the observations counted in. It tends
+    to 1 as the ensemble grows.
+    """
+    count = len(members)
+    if count < 3:
+        return members
+    mixes, singular, _ = np.linalg.svd(whitened.anomalies / np.sqrt(count - 1), full_matrices=False)
+    anomalies = np.nan_to_num(members - members.mean(axis=0))
+    anomalies /= np.maximum(anomalies.std(axis=0), np.finfo(np.float32).tiny)
+    along, fitted = mixes.T @ anomalies, singular**2 / (1 + singular**2)
+    leverage = mixes**2 @ fitted + 1 / count
+    left_out = anomalies * count / (count - 1)
+    predicted = left_out - (anomalies - (mixes * fitted) @ along) / (1 - leverage[:, None])
+    noise = count / (count - 1) * (singular / (1 + singular**2)) ** 2 @ along**2
+    useful, total = (
+        sums.reshape(-1, values).sum(axis=1)
+        for sums in ((left_out * predicted).sum(axis=0), (predicted**2).sum(axis=0) + noise)
+    )
+    scale = np.clip(np.divide(useful, total, out=np.zeros_like(total), where=total > 0), 0, 1)
+    return members + np.repeat(scale, values) * (kalman_update(whitened, members) - members)
 
 
 def _follow(estimate: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
