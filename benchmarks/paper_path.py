@@ -6,6 +6,7 @@ The stand-ins take the official files' places in a temporary cache. Only the num
 steps and cycles differ from the preset's.
 """
 
+import argparse
 import json
 import os
 import resource
@@ -27,6 +28,7 @@ FEW = {"cycles": 2, "filter.particles": 3, "filter.n_eff": [1.5, 2.5], "sampler.
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__.splitlines()[0]).parse_args()
     with tempfile.TemporaryDirectory() as work:
         os.environ["HPCDA_CACHE"] = work
         config, channels = hpcda.load_config("paper", FEW), official.channels(1)

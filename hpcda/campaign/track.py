@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
