@@ -49,7 +49,7 @@ def make_comparison(
     with task_runner(scheduler) as run:
         campaigns = {label: Findings.of(results, run) for label, results in opened.items()}
     first = next(iter(campaigns.values()))
-    span = second_half(min(results.cycles for results in opened.values()))
+    span = second_half(min(results.scored for results in opened.values()))
     settings = _differing_settings(opened)
     rows = [
         {"label": label} | _measure(findings, first, span) | {"settings": settings[label]}

@@ -46,11 +46,11 @@ def _figures(
     measured = set(findings.departures.table["field"])
     observed = [f for f in (many if keys else findings.fields) if f.key in measured]
     observed = [observed[n] for n in evenly(len(observed), MOST_FIGURE_FIELDS)]
-    late = "cycles {} to {}".format(*second_half(results.cycles))
+    late = "cycles {} to {}".format(*second_half(results.scored))
     sheets: list[tuple[str, str, Callable[[Findings, Field], Chart], list[Field]]] = [
         ("skill", "Skill and spread", plots.skill, many),
         ("ranks", f"Rank histograms, {late}", plots.ranks, few),
-        ("spectra", f"Zonal power spectra, {late}", plots.spectra, few),
+        ("spectra", f"Power spectra, {late}", plots.spectra, few),
         ("departures", "Observation minus ensemble mean", plots.departures, observed),
     ]
     for name, title, make, fields in sheets:
@@ -71,7 +71,7 @@ def _figures(
         yield f"maps-{name}", map_sheet(results, field, maps, used)
     if results.surface.shape[0] > 1:
         field = next((field for field in main if not findings.is_observed(field)), main[0])
-        last = read_maps(findings, {field: ([results.cycles - 1], 1)})[field]
+        last = read_maps(findings, {field: ([results.scored - 1], 1)})[field]
         yield "overview", overview(findings, field, last)
 
     if charts := health_charts(findings):

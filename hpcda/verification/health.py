@@ -5,28 +5,23 @@ import pandas as pd
 
 from hpcda.verification.results import Results
 
+UPDATES = {"alpha": "resample", "n_eff": "resample", "ancestors": "resample", "inflation": "kalman"}
+
 
 def read_health(results: Results) -> pd.DataFrame:
-    """A row per cycle: `alpha`, `n_eff`, `ancestors` (distinct), counts, and `*_seconds`."""
+    """A row per cycle: the `UPDATES` (`ancestors` counts distinct ones), counts and times."""
     store = results.analysis
     phases = [str(name) for name in store.data_vars if str(name).endswith("_seconds")]
     health = pd.DataFrame(index=pd.RangeIndex(1, results.cycles + 1, name="cycle"))
-    for name in ("alpha", "n_eff", "observations_used", *phases):
-        health[name] = store[name].values if name in store else np.nan
-    health["replaced"] = store["replaced"].values.sum(axis=1) if "replaced" in store else 0
-    ancestors = read_ancestors(results)
-    health["ancestors"] = np.nan if ancestors is None else [len(set(row)) for row in ancestors]
-    # A cycle with no observations weighs nothing, and says nothing of the weights' health.
-    health.loc[health["observations_used"] == 0, ["alpha", "n_eff", "ancestors"]] = np.nan
+    for name in ("alpha", "n_eff", "inflation", "observations_used", *phases):
+        health[name] = store[name].values
+    health["replaced"] = store["replaced"].values.sum(axis=1)
+    health["ancestors"] = [len(set(row)) for row in store["ancestor"].values]
+    # Where there was no such update, the store has a neutral value, which would pass for health.
+    for name, update in UPDATES.items():
+        made = (health["observations_used"] > 0) & (results.kind.update == update)
+        health[name] = health[name].where(made)
     return health
-
-
-def read_ancestors(results: Results) -> np.ndarray | None:
-    """`(cycle, member)`, or None if no member ever descends from another."""
-    if "ancestor" not in results.analysis:
-        return None
-    ancestors = results.analysis["ancestor"].values
-    return None if (ancestors == np.arange(ancestors.shape[1])).all() else ancestors
 
 
 def surviving(ancestors: np.ndarray) -> np.ndarray:

@@ -37,10 +37,11 @@ def map_sheet(results: Results, field: Field, maps: Maps, used: dict[int, np.nda
             )
             images[panel.scale] = _draw_map(axes, maps, frame, panel, limits, lines)
             if line == 0:
-                axes.set_title(f"day {results.days[row]:g}")
+                axes.set_title(results.clock.moment(results.elapsed[row]))
                 if len(used.get(row, ())):
                     size = np.clip(500 / len(used[row]), 0.15, 4)
-                    axes.scatter(*used[row].T, s=size, c="black", linewidths=0, rasterized=True)
+                    x, y = used[row].T
+                    axes.scatter(x, y, s=size, c="black", linewidths=0, rasterized=True)
             _label(axes, results, panel.title * (frame == 0), line == len(maps.panels) - 1)
     for scale, image in images.items():
         rows = [line for line, panel in enumerate(maps.panels) if panel.scale == scale]
@@ -58,7 +59,8 @@ def overview(findings: Findings, field: Field, maps: Maps) -> Figure:
     high = (step - 0.06) * _aspect(maps)
     figure = Figure((WIDTH, high + 2.6))
     never = "" if findings.is_observed(field) else ", never observed,"
-    heading(figure, f"{field.title}{never} after {results.days[maps.rows[-1]]:g} days")
+    after = results.clock.duration(results.elapsed[maps.rows[-1]])
+    heading(figure, f"{field.title}{never} after {after}")
     for number, panel in enumerate(panels):
         axes = place(figure, 0.1 + number * step, 0.5, step - 0.06, high)
         image = _draw_map(axes, maps, -1, panel, limits, lines)
@@ -133,5 +135,5 @@ def _profile_sheet(results: Results, field: Field, maps: Maps) -> Figure:
                 if panel.scale == scale and (name := panel.title.split()[0].lower())
             ]
             label = field.with_units(_QUANTITIES[scale])
-            charts.append(Chart(f"day {results.days[row]:g}", "x", label, series))
+            charts.append(Chart(results.clock.moment(results.elapsed[row]), "x", label, series))
     return chart_sheet(charts, field.title)

@@ -9,13 +9,14 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from hpcda.campaign.store.files import make_folder, write_files
-from hpcda.verification.plots.chart import DAYS, Chart, Series
+from hpcda.verification.plots.chart import Chart, Series
 
 FOLDER = "figures"
 WIDTH, DPI = 7.2, 200
@@ -81,7 +82,7 @@ def chart_sheet(charts: Sequence[Chart], title: str, shared_legend: bool = True)
     wide, high = WIDTH / columns, 1.75 if columns == 3 else 2.25
     figure = Figure((WIDTH, head + high * -(-len(charts) // columns)))
     heading(figure, title)
-    handles = {}
+    handles: dict[str, Artist] = {}
     for number, chart in enumerate(charts):
         row, column = divmod(number, columns)
         above = 0.22 if shared_legend else 0.4
@@ -96,7 +97,7 @@ def chart_sheet(charts: Sequence[Chart], title: str, shared_legend: bool = True)
         corner = 0.005, 1 - 0.27 / figure.get_figheight()
         names = [name[1:] for name in handles]
         figure.legend(
-            handles.values(), names, loc="upper left", bbox_to_anchor=corner, ncols=across
+            list(handles.values()), names, loc="upper left", bbox_to_anchor=corner, ncols=across
         )
     return figure
 
@@ -123,7 +124,7 @@ def draw(axes: Axes, chart: Chart, from_zero: bool = True) -> None:
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     if chart.log_x:
         axes.set_xscale("log")
-    elif chart.x_label == DAYS and not any(s.style in ("hair", "web") for s in chart.drawn):
+    elif chart.timed and not any(s.style in ("hair", "web") for s in chart.drawn):
         axes.set_xlim(left=0)
     if chart.log_y:
         axes.set_yscale("log")

@@ -10,7 +10,12 @@ from hpcda.errors import InputError
 from hpcda.verification.findings import Findings, choose_fields, second_half
 from hpcda.verification.results import Results
 from hpcda.verification.scores import score
-from hpcda.verification.summary import format_departures, format_summary, summarise
+from hpcda.verification.summary import (
+    format_departures,
+    format_smoothing,
+    format_summary,
+    summarise,
+)
 from hpcda.verification.tables import number, write_json, write_scores
 from hpcda.verification.tasks import task_runner
 from hpcda.verification.verdict import judge
@@ -30,7 +35,7 @@ def make_report(
     """Print the table, write the files and return the summary. `between_steps` may raise."""
     results = Results(folder)
     choose_fields(results.fields, keys)
-    y, x = _checked(point or PAPER_POINT, results)
+    y, x = _checked(point or _default_point(results), results)
     make_folder(out)
     with task_runner(scheduler) as run:
         # First, so that a run has its table and its summary however long the rest takes.
@@ -52,6 +57,8 @@ def make_report(
     write_json(out / "summary.json", summary)
     if summary["departures"] and not results.has_reference:
         print(format_departures(summary), flush=True)
+    if summary["verdict"]["smoothed_over_filter"] is not None:
+        print(format_smoothing(summary), flush=True)
     for warning in summary["warnings"]:
         print("Warning: {title}. {evidence} {advice}".format(**warning), flush=True)
     predictive = read_predictive(results)
@@ -61,10 +68,17 @@ def make_report(
     return summary
 
 
+def _default_point(results: Results) -> tuple[float, float]:
+    surface = results.surface
+    middle = float(surface.y[len(surface.y) // 2]), float(surface.x[len(surface.x) // 2])
+    return PAPER_POINT if surface.spherical else middle
+
+
 def _checked(point: Sequence[float], results: Results) -> Sequence[float]:
     finite = len(point) == 2 and all(map(math.isfinite, point))
     if not finite or (results.surface.spherical and abs(point[0]) > 90):
-        raise InputError(f"{list(point)} is no point. Give its latitude, then its longitude.")
+        axes = "latitude, then its longitude" if results.surface.spherical else "y, then its x"
+        raise InputError(f"{list(point)} is no point. Give its {axes}.")
     return point
 
 

@@ -12,11 +12,13 @@ import xarray as xr
 
 from hpcda.campaign.feedback import FOLDER as FEEDBACK_FOLDER
 from hpcda.campaign.feedback import read_feedback
+from hpcda.campaign.filter_table import METHODS
 from hpcda.campaign.record import read_record
 from hpcda.campaign.status import completed_cycles
 from hpcda.campaign.store import open_store
 from hpcda.data.units import model_units
 from hpcda.errors import InputError
+from hpcda.verification.clock import Clock
 from hpcda.verification.surface import Surface
 
 ENSEMBLES = {"filter": "analysis.zarr", "smoothed": "smoothed.zarr", "free": "free.zarr"}
@@ -54,7 +56,8 @@ class Field(NamedTuple):
 class Results:
     """The cycles that the filter and the free ensemble had both completed when this was made.
 
-    Fields are lazy. Methods take a cycle's `row`, which counts from 0.
+    Fields are lazy. Methods take a cycle's `row`, which counts from 0. A forecast may outrun its
+    reference, so scores are summed up to the cycle `scored`.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -66,6 +69,7 @@ class Results:
         self.record = read_record(folder)
         self.settings = self.record["settings"]
         self.method = str(self.settings["filter"]["method"])
+        self.kind = METHODS[self.method]
         paths = {name: folder / path for name, path in ENSEMBLES.items()}
         self.stores = {
             name: open_store(path, dask=False) for name, path in paths.items() if path.exists()
@@ -76,7 +80,11 @@ class Results:
         self.times = self.analysis.time.values
         self.start = self.reference.time.values[self.reference.time.values < self.times[0]].max()
         self.days = (self.times - self.start) / np.timedelta64(1, "D")
-        self.has_reference = self.times[-1] in self.reference.indexes["time"]
+        self.clock = Clock.of(self.days)
+        self.elapsed = self.days * self.clock.per_day
+        verified = int(np.isin(self.times, self.reference.time.values).sum())
+        self.has_reference, self.scored = verified > 0, verified or self.cycles
+        self.assimilates = bool(self.analysis["observations_used"].values.any())
         self.fields = list(self._fields())
 
     @property

@@ -37,8 +37,8 @@ def score(
     brief: bool = False,
     between_steps: Callable[[], None] = lambda: None,
 ) -> xr.Dataset:
-    """What cannot be had is NaN. If `brief`, only the last cycle's mean and spread are read."""
-    rows = list(range(results.cycles))[-1 if brief else 0 :]
+    """What cannot be had is NaN. If `brief`, only one cycle's mean and spread are read."""
+    rows = [results.scored - 1] if brief else list(range(results.cycles))
     scores = _blank(results, rows)
     arrays = {name: array.values for name, array in scores.data_vars.items()}
     total = len(results.stores) * len(results.fields) * len(rows)

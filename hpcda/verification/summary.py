@@ -14,7 +14,8 @@ FORMAT_VERSION = 1
 
 def summarise(results: Results, scores: xr.Dataset) -> dict[str, Any]:
     """What `summary.json` always holds."""
-    last = {name: scores[name].values[..., -1] for name in SCALARS}
+    time = results.times[results.scored - 1]
+    last = {name: scores[name].sel(time=time).values for name in SCALARS}
     rows = [
         field._asdict()
         | {
@@ -27,7 +28,8 @@ def summarise(results: Results, scores: xr.Dataset) -> dict[str, Any]:
     return {
         "format": FORMAT_VERSION,
         "cycles": results.cycles,
-        "time": show(results.times[-1]),
+        "scored_cycle": results.scored,
+        "time": show(time),
         "method": results.method,
         "scores": rows,
     }
@@ -38,7 +40,7 @@ def format_summary(summary: dict[str, Any]) -> str:
     if not summary["scores"]:
         return f"{summary['cycles']} cycles are complete. There is no reference to score against."
     lines = [
-        f"RMSE of the ensemble mean after {summary['cycles']} cycles, at {summary['time']}",
+        f"RMSE of the ensemble mean after {summary['scored_cycle']} cycles, at {summary['time']}",
         f"{'variable':<26}{'hPa':>5}  {'units':<9}{'filter':>10}{'free':>10}{'ratio':>7}"
         f"{'spread/skill':>14}",
     ]
@@ -67,6 +69,12 @@ def format_departures(summary: dict[str, Any]) -> str:
             f"{show_number(row['analysis_rmse'], '.4g'):>10}"
         )
     return "\n".join(lines)
+
+
+def format_smoothing(summary: dict[str, Any]) -> str:
+    """Of all cycles, since the last has no later observations and so is the filter's."""
+    ratio = summary["verdict"]["smoothed_over_filter"]
+    return f"The smoother's error is {ratio:.2f} of the filter's, over all fields and cycles."
 
 
 def show_number(value: float | None, style: str) -> str:

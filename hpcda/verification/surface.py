@@ -38,9 +38,8 @@ class Surface:
         return (np.asarray(x) + 180) % 360 - 180 if self.spherical else np.asarray(x)
 
     def positions(self, observations: pd.DataFrame) -> np.ndarray:
-        """Rows of the feedback as `(n, 2)`: x as maps show it, then y."""
-        y, x = ("y", "x") if "y" in observations else ("lat", "lon")
-        return np.stack([self.centred(observations[x]), observations[y]], axis=-1)
+        """Rows of the feedback as `(n, 2)`: x as maps show it (from `lon`), then y."""
+        return np.stack([self.centred(observations["lon"]), observations["lat"]], axis=-1)
 
     def nearest(self, positions: np.ndarray, y: float, x: float) -> int:
         """Which of the `positions` is closest to a point."""
@@ -55,5 +54,5 @@ class Surface:
         if not np.isfinite(x + y):
             return "no position"
         if not self.spherical:
-            return f"y = {y:.4g}, x = {x:.4g}"
+            return f"y = {y:.4g}, " * (len(self.y) > 1) + f"x = {x:.4g}"
         return f"{abs(y):.1f}° {'S' if y < 0 else 'N'}, {abs(x):.1f}° {'W' if x < 0 else 'E'}"

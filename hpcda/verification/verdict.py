@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hpcda.verification import advice
 from hpcda.verification.findings import Findings, geometric_mean, second_half
 from hpcda.verification.tables import number
 
@@ -13,6 +14,7 @@ LEAST_SPREAD = 0.5  # of the error
 MOST_REJECTED = 0.1
 MOST_GROWTH = 2.0  # of the error, from the second quarter to the last
 NO_GAIN = 0.95  # of the free ensemble's error
+LEAST_CYCLES = 4  # before that, both ensembles are still near their common start
 
 
 class Concern(NamedTuple):
@@ -26,7 +28,7 @@ def judge(findings: Findings) -> dict[str, Any]:
     """The keys that the full report adds to the summary."""
     checks = (_collapse, _too_little_spread, _divergence, _rejections, _replacements)
     concerns = [concern._asdict() for check in checks for concern in check(findings)]
-    return {"verdict": headline(findings, findings.results.cycles), "warnings": concerns}
+    return {"verdict": headline(findings, findings.results.scored), "warnings": concerns}
 
 
 def headline(findings: Findings, first: int, last: int | None = None) -> dict[str, float | None]:
@@ -34,16 +36,20 @@ def headline(findings: Findings, first: int, last: int | None = None) -> dict[st
     span = first, last or first
     ratio = findings.pooled("rmse", "filter", *span) / findings.pooled("rmse", "free", *span)
     observed = ratio.index.isin(findings.departures.observed)
-    used, withheld = (findings.departures.pooled(group, *span) for group in ("used", "withheld"))
+    # One cycle may have few observations or none, so their fit is not of a single one.
+    fitted = span if last else second_half(findings.results.cycles)
+    used, withheld = (findings.departures.pooled(group, *fitted) for group in ("used", "withheld"))
     fates, health = findings.departures.fates().sum(), findings.health
     return {
         "error_over_free": geometric_mean(ratio),
         "observed_over_free": geometric_mean(ratio[observed]),
         "unobserved_over_free": geometric_mean(ratio[~observed]),
         "spread_skill": geometric_mean(findings.pooled("spread_skill", "filter", *span)),
+        "smoothed_over_filter": _smoothing(findings),
         "used_analysis_over_forecast": _fit(used),
         "withheld_analysis_over_forecast": _fit(withheld),
         "median_n_eff": _median(health["n_eff"]),
+        "median_inflation": _median(health["inflation"]),
         "observations_used": number(health["observations_used"].sum()),
         "observations_rejected": float(fates["rejected"]),
     }
@@ -59,13 +65,13 @@ def _collapse(findings: Findings) -> Iterator[Concern]:
                 "collapse",
                 "The ensemble has collapsed",
                 f"In the second half, the median {name} is {median:.1f} of {size} particles.",
-                "Raise filter.n_eff (or filter.n_eff_share), or filter.particles.",
+                advice.COLLAPSE,
             )
             return
 
 
 def _too_little_spread(findings: Findings) -> Iterator[Concern]:
-    span = second_half(findings.results.cycles)
+    span = second_half(findings.results.scored)
     ratios, what = findings.pooled("spread_skill", "filter", *span).dropna(), "the error"
     if ratios.empty:
         withheld = findings.departures.pooled("withheld", *span)
@@ -79,15 +85,14 @@ def _too_little_spread(findings: Findings) -> Iterator[Concern]:
             "There is too little spread",
             f"In the second half, the spread is under {LEAST_SPREAD} of {what} for {len(low)} of "
             f"{len(ratios)} fields. It is lowest for {worst}: {low.min():.2f}.",
-            "Raise filter.n_eff (or filter.n_eff_share), filter.particles or sampler.steps, "
-            "or give the observations a larger error.",
+            advice.for_spread(findings.results),
         )
 
 
 def _divergence(findings: Findings) -> Iterator[Concern]:
-    cycles, evidence = findings.results.cycles, None
+    cycles, evidence = findings.results.scored, None
     early, late = (cycles // 4 + 1, cycles // 2), (3 * cycles // 4 + 1, cycles)
-    if not findings.health["observations_used"].sum():
+    if not findings.results.assimilates or cycles < LEAST_CYCLES:
         return
     numbers = headline(findings, *late)
     for key, which in (("observed_over_free", "observed"), ("error_over_free", "all")):
@@ -109,8 +114,7 @@ def _divergence(findings: Findings) -> Iterator[Concern]:
             "divergence",
             "The filter is diverging",
             evidence,
-            "Raise sampler.steps or sampler.iterations, so that the guidance holds; observe more; "
-            "and check the observations' units and errors.",
+            advice.for_divergence(findings.results),
         )
 
 
@@ -124,8 +128,7 @@ def _rejections(findings: Findings) -> Iterator[Concern]:
             "Many observations were rejected",
             f"{fates['rejected']:,} of {checked:,} failed quality control; "
             f"{far:,} of those were far from the forecast.",
-            "Check their units and positions with `hpcda observations FILE`. If they are right, "
-            "raise observations.quality.threshold or observations.quality.errors.",
+            advice.REJECTIONS,
         )
 
 
@@ -135,8 +138,18 @@ def _replacements(findings: Findings) -> Iterator[Concern]:
             "non_finite",
             "Some draws were not finite",
             f"{replaced:,} were replaced by copies of other particles.",
-            'Raise sampler.steps or the observation error, or set model.precision = "float32".',
+            advice.for_non_finite(findings.results),
         )
+
+
+def _smoothing(findings: Findings) -> float | None:
+    """Over the cycles that were smoothed; the filter may have gone on since."""
+    store = findings.results.stores.get("smoothed")
+    if store is None:
+        return None
+    span = 1, store.sizes["time"]
+    ours, theirs = (findings.pooled("rmse", name, *span) for name in ("smoothed", "filter"))
+    return geometric_mean(ours / theirs)
 
 
 def _fit(pooled: pd.DataFrame) -> float | None:

@@ -155,7 +155,8 @@ class MadeUp:
 
 def write_record(folder, cycles, members, free, more):
     settings = {"cycles": cycles, "free": {"members": free}, "observations": {"synthetic": []}}
-    settings |= more | {"filter": {"particles": members} | more.get("filter", {})}
+    settings |= {"model": {"precision": "float32"}} | more
+    settings["filter"] = {"method": "auxiliary", "particles": members} | more.get("filter", {})
     record = {"format": 1, "settings": settings, "inputs": {"model.checkpoint": "0a" * 32}}
     (folder / "record.json").write_text(json.dumps(record | {"versions": [{"hpcda": "0.1.0"}]}))
 
@@ -174,8 +175,10 @@ def write_plane(folder, rows, cycles=3, members=4):
                 "state_mean": state.mean("member"),
                 "state_spread": state.std("member", ddof=1),
                 "ancestor": (("time", "member"), np.tile(np.arange(members), (length, 1))),
-                "alpha": ("time", np.full(length, np.nan)),
-                "n_eff": ("time", np.full(length, np.nan)),
+                "replaced": (("time", "member"), np.zeros((length, members), "i1")),
+                "alpha": ("time", np.ones(length)),
+                "n_eff": ("time", np.full(length, float(members))),
+                "inflation": ("time", np.full(length, 1.1)),
                 "observations_used": ("time", np.full(length, 20)),
             }
         )

@@ -37,7 +37,8 @@ def write_page(
         for field in findings.fields
     ]
     data = shared | {
-        "days": results.days.tolist(),
+        "elapsed": results.elapsed.tolist(),
+        "unit": results.clock.unit,
         "dates": list(map(show, results.times)),
         "fields": fields,
         "first": findings.main_fields()[0].key,
@@ -54,11 +55,12 @@ def write_page(
         name=results.folder.resolve().name,
         results=results,
         start=show(results.start),
+        end=show(results.times[-1]),
         summary=summary,
         verdict=summary["verdict"],
         notes=_notes(findings),
         card=_scorecard(findings),
-        late=second_half(results.cycles),
+        late=second_half(results.scored),
         predictive=predictive,
         check=check,
         settings=flat_settings(results.settings),
@@ -71,7 +73,7 @@ def _scorecard(findings: Findings) -> dict[str, Any] | None:
     results = findings.results
     if not results.has_reference:
         return None
-    span = results.cycles, results.cycles
+    span = results.scored, results.scored
     values, relative = findings.pooled("rmse", "filter", *span), "free" in results.stores
     if relative:
         values = values / findings.pooled("rmse", "free", *span)
@@ -95,10 +97,12 @@ def _notes(findings: Findings) -> list[str]:
     results, kept = findings.results, int(findings.scores.kept_members[0])
     idle = int((findings.health["observations_used"] == 0).sum())
     planned, size = results.settings["cycles"], results.size("filter")
+    short = results.scored < results.cycles
     notes = {
         f"It is not finished: {results.cycles} of {planned} cycles are complete.": results.cycles
         < planned,
         "There is no reference, so it is verified against observations.": not results.has_reference,
+        f"The reference ends after cycle {results.scored}, and so do the errors and maps.": short,
         "There is no free ensemble to compare with.": "free" not in results.stores,
         f"{idle} of {results.cycles} cycles assimilated nothing.": idle,
         f"CRPS, ranks and members' spectra use the {kept} of {size} members kept.": 0 < kept < size,

@@ -87,12 +87,12 @@ def _fit(results: Results, fields: int, budget: int, wanted: int) -> tuple[list[
     layers = fields * (ensembles + 1 if results.has_reference else 2 * ensembles)
     for stride in range(1, max(shape) + 1):
         room = budget // (layers * math.prod(-(-length // stride) for length in shape))
-        if room >= min(wanted, results.cycles):
+        if room >= min(wanted, results.scored):
             break
     room, rows = min(room, MOST_FRAMES), paper_rows(results)
-    if room >= results.cycles:
-        return list(range(results.cycles)), stride
-    return sorted({*rows, *evenly(results.cycles, max(room - len(rows), 0)).tolist()}), stride
+    if room >= results.scored:
+        return list(range(results.scored)), stride
+    return sorted({*rows, *evenly(results.scored, max(room - len(rows), 0)).tolist()}), stride
 
 
 def _pack(maps: Maps, payload: Payload) -> dict[str, Any]:

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from hpcda.campaign.store import write_atomically
-from hpcda.verification.plots.chart import DAYS, Chart
+from hpcda.verification.plots.chart import Chart
 from hpcda.verification.summary import show_number
 
 FORMAT_VERSION = 1
@@ -48,7 +48,7 @@ class Payload:
             | {"base": None if one.base is None else self.add(one.base)}
             for one in chart.drawn
         ]
-        return vars(chart) | {"series": series, "timed": chart.x_label == DAYS}
+        return vars(chart) | {"series": series, "timed": chart.timed}
 
     def encode(self, data: dict[str, Any]) -> str:
         head = json.dumps(data, allow_nan=False).encode()
@@ -79,7 +79,7 @@ def render(path: Path, template: str, scripts: list[str], data: str, **context: 
 
 def flat_settings(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
     """Dotted keys, as `--set` takes them, and their values as text."""
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in values.items():
         if isinstance(value, list) and value and isinstance(value[0], dict):
             value = dict(enumerate(value))

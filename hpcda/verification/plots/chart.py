@@ -6,13 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcda.verification.clock import SINCE
+
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 ORANGE, SKY, INK, GREY = "#e69f00", "#56b4e9", "#222222", "#9aa3ad"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 COLOURS = {"filter": BLUE, "smoothed": GREEN, "free": VERMILION}
 MOST_POINTS = 500
-DAYS = "days since the start"
 
 Style = Literal["line", "dashed", "dotted", "hair", "web", "bars", "rule", "level"]
 
@@ -33,7 +34,7 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
-    """A linear vertical axis includes 0. The page marks its time on charts over `DAYS`."""
+    """A linear vertical axis includes 0. The page marks its time on `timed` charts."""
 
     title: str
     x_label: str
@@ -42,6 +43,10 @@ class Chart:
     log_x: bool = False
     log_y: bool = False
     observed: bool = False
+
+    @property
+    def timed(self) -> bool:
+        return self.x_label.endswith(SINCE)
 
     @property
     def drawn(self) -> list[Series]:

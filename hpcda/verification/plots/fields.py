@@ -7,7 +7,6 @@ from hpcda.verification.findings import Findings, second_half
 from hpcda.verification.plots.chart import (
     BLUE,
     COLOURS,
-    DAYS,
     GREEN,
     INK,
     Chart,
@@ -27,7 +26,7 @@ def skill(findings: Findings, field: Field) -> Chart:
         *_over_time(findings, field, "spread", "{} spread", "dashed"),
     ]
     label = field.with_units("RMSE, spread" if findings.results.has_reference else "spread")
-    return Chart("Skill and spread", DAYS, label, series)
+    return Chart("Skill and spread", findings.results.clock.label, label, series)
 
 
 def crps(findings: Findings, field: Field) -> Chart:
@@ -35,12 +34,14 @@ def crps(findings: Findings, field: Field) -> Chart:
         *_over_time(findings, field, "crps", "{} CRPS"),
         *_over_time(findings, field, "bias", "{} bias", "dotted"),
     ]
-    return Chart("Fair CRPS and bias", DAYS, field.with_units("CRPS, bias"), series)
+    return Chart(
+        "Fair CRPS and bias", findings.results.clock.label, field.with_units("CRPS, bias"), series
+    )
 
 
 def calibration(findings: Findings, field: Field) -> Chart:
     series = [*_over_time(findings, field, "spread_skill", "{}"), level("calibrated", 1)]
-    return Chart("Spread over skill", DAYS, "spread / RMSE", series)
+    return Chart("Spread over skill", findings.results.clock.label, "spread / RMSE", series)
 
 
 def ranks(findings: Findings, field: Field) -> Chart:
@@ -68,7 +69,8 @@ def spectra(findings: Findings, field: Field) -> Chart:
         series.append(line(f"{ensemble} mean", waves, mean, colour, "dotted", log=True))
     units = f"({field.unit_label})" if " " in field.unit_label else field.unit_label
     label = f"power ({units}²)" if units else "power"
-    return Chart("Zonal power spectra", "zonal wavenumber", label, series, log_x=True, log_y=True)
+    along = "zonal wavenumber" if findings.results.surface.spherical else "wavenumber along x"
+    return Chart("Power spectra", along, label, series, log_x=True, log_y=True)
 
 
 def departures(findings: Findings, field: Field) -> Chart:
@@ -76,10 +78,15 @@ def departures(findings: Findings, field: Field) -> Chart:
     stages: tuple[tuple[str, Style], ...] = (("forecast", "dashed"), ("analysis", "line"))
     for group, colour in (("used", BLUE), ("withheld", GREEN)):
         rows = table[(table["field"] == field.key) & (table["group"] == group)]
-        days = findings.results.days[rows["cycle"] - 1]
+        times = findings.results.elapsed[rows["cycle"] - 1]
         for stage, style in stages:
-            series.append(line(f"{group} − {stage}", days, rows[f"{stage}_rmse"], colour, style))
-    return Chart("Fit to the observations", DAYS, field.with_units("RMS departure"), series)
+            series.append(line(f"{group} − {stage}", times, rows[f"{stage}_rmse"], colour, style))
+    return Chart(
+        "Fit to the observations",
+        findings.results.clock.label,
+        field.with_units("RMS departure"),
+        series,
+    )
 
 
 def field_charts(findings: Findings, field: Field) -> list[Chart]:
@@ -97,12 +104,13 @@ def _over_time(
 ) -> list[Series]:
     results, values = findings.results, _values(findings, field, name)
     return [
-        line(label.format(ensemble), results.days, row, COLOURS[ensemble], style)
+        line(label.format(ensemble), results.elapsed, row, COLOURS[ensemble], style)
         for ensemble, row in zip(results.stores, values, strict=True)
     ]
 
 
 def _late_mean(findings: Findings, field: Field, name: str, *ensemble: int) -> np.ndarray:
     """Over the cycles of the second half that have it."""
-    values = _values(findings, field, name)[ensemble][second_half(findings.results.cycles)[0] - 1 :]
+    first, last = second_half(findings.results.scored)
+    values = _values(findings, field, name)[ensemble][first - 1 : last]
     return pd.DataFrame(values).mean().to_numpy(float)

@@ -3,10 +3,9 @@
 import numpy as np
 
 from hpcda.verification.findings import Findings
-from hpcda.verification.health import read_ancestors, surviving
+from hpcda.verification.health import surviving
 from hpcda.verification.plots.chart import (
     BLUE,
-    DAYS,
     GREEN,
     GREY,
     INK,
@@ -31,28 +30,31 @@ PIT_BINS = 20
 def health_charts(findings: Findings) -> list[Chart]:
     """Those that the campaign's method has something for."""
     results, health = findings.results, findings.health
-    days = results.days
-    alpha = [line("α", days, health["alpha"], BLUE, log=True)]
+    times, since = results.elapsed, results.clock.label
+    alpha = [line("α", times, health["alpha"], BLUE, log=True)]
     sizes = [
-        line("N_eff", days, health["n_eff"], BLUE),
-        line("distinct ancestors", days, health["ancestors"], GREEN, "dashed"),
+        line("N_eff", times, health["n_eff"], BLUE),
+        line("distinct ancestors", times, health["ancestors"], GREEN, "dashed"),
         level("ensemble size", results.size("filter")),
     ]
+    # A linear axis includes 0, beside which a factor near 1 would be a flat line.
+    inflation = [line("", times, 100 * (health["inflation"] - 1), BLUE)]
     fates = findings.departures.fates().reindex(health.index, fill_value=0)
     if findings.departures.statuses.empty:
         fates["used"] = health["observations_used"]
-    counts = stacked(days, {n: fates[n].to_numpy() for n in fates}, (BLUE, GREEN, VERMILION, GREY))
+    counts = stacked(times, {n: fates[n].to_numpy() for n in fates}, (BLUE, GREEN, VERMILION, GREY))
     phases = {
         name.removesuffix("_seconds").replace("_", " "): health[name].to_numpy()
         for name in health
         if name.endswith("_seconds")
     }
     charts = [
-        Chart("Tempering", DAYS, "exponent α", alpha, log_y=True),
-        Chart("Effective size", DAYS, "particles", sizes),
-        Chart("Family tree", DAYS, "member", _family_tree(results)),
-        Chart("Observations", DAYS, "count", counts),
-        Chart("Time per cycle of the filter", DAYS, "seconds", stacked(days, phases, PALETTE)),
+        Chart("Tempering", since, "exponent α", alpha, log_y=True),
+        Chart("Effective size", since, "particles", sizes),
+        Chart("Family tree", since, "member", _family_tree(results)),
+        Chart("Inflation after the Kalman update", since, "added spread (%)", inflation),
+        Chart("Observations", since, "count", counts),
+        Chart("Time per cycle of the filter", since, "seconds", stacked(times, phases, PALETTE)),
     ]
     return [chart for chart in charts if chart]
 
@@ -84,17 +86,17 @@ def point_chart(results: Results, predictive: Predictive, key: str, y: float, x:
 
 def _family_tree(results: Results) -> list[Series]:
     """Of the last cycles, if all would have over `MOST_BRANCHES` branches."""
-    ancestors = read_ancestors(results)
-    if ancestors is None:
+    if results.kind.update != "resample" or not results.assimilates:
         return []
-    days = np.append(0, results.days)
+    ancestors = results.analysis["ancestor"].values
+    times = np.append(0, results.elapsed)
     first = max(len(ancestors) - max(MOST_BRANCHES // ancestors.shape[1], 1), 0)
     alive = surviving(ancestors)[first:]
 
     def branches(label: str, chosen: np.ndarray, colour: str, style: Style) -> Series:
         rows, members = (indices[:MOST_BRANCHES] for indices in np.nonzero(chosen))
         rows, gaps = rows + first, np.full(len(rows), np.nan)
-        x = np.stack([days[rows], days[rows + 1], gaps], axis=1)
+        x = np.stack([times[rows], times[rows + 1], gaps], axis=1)
         y = np.stack([ancestors[rows, members], members, gaps], axis=1)
         return Series(label, x.ravel(), y.ravel(), colour, style)
 

@@ -52,7 +52,7 @@ class Maps(NamedTuple):
 
 def paper_rows(results: Results) -> list[int]:
     """The cycles after 3, 7 and 15 days, or as far into a shorter campaign."""
-    days = np.array(PAPER_DAYS) * min(results.days[-1] / PAPER_DAYS[-1], 1)
+    days = np.array(PAPER_DAYS) * min(results.days[results.scored - 1] / PAPER_DAYS[-1], 1)
     return sorted({int(np.abs(results.days - day).argmin()) for day in days})
 
 

@@ -7,8 +7,8 @@ loadData().then((data) => {
 
   function showTime() {
     const row = slider.value - 1;
-    byId("moment").textContent = `cycle ${row + 1} · day ${show(data.days[row], 6)} · ${data.dates[row]}`;
-    for (const chart of document.querySelectorAll(".chart")) chart.mark(data.days[row]);
+    byId("moment").textContent = `cycle ${row + 1} · ${data.unit} ${show(data.elapsed[row], 6)} · ${data.dates[row]}`;
+    for (const chart of document.querySelectorAll(".chart")) chart.mark(data.elapsed[row]);
     drawMaps(data, field, row, (y, x) => {
       moveCheck(field, y, x);
       byId("check")?.scrollIntoView({ behavior: "smooth", block: "center" });
@@ -27,7 +27,7 @@ loadData().then((data) => {
   function togglePlay() {
     clearInterval(timer);
     timer = timer ? null : setInterval(() => {
-      slider.value = (slider.value % data.days.length) + 1;
+      slider.value = (slider.value % data.elapsed.length) + 1;
       showTime();
     }, 300);
     byId("play").textContent = timer ? "Pause" : "Play";

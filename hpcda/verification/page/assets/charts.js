@@ -90,7 +90,7 @@ function drawSeries(one, across, up) {
   return fill(group, {}, [svg("path", { d: steps.join(""), ...stroke(one) })]);
 }
 
-// Returns the chart's element. Its `mark(day)` moves the cursor, and gives the legend that day's values.
+// Returns the chart's element. Its `mark(time)` moves the cursor, and gives the legend that time's values.
 function drawChart(chart, withLegend = true) {
   const series = chart.series.map((one) => ({ ...one, x: array(one.x), y: array(one.y), base: array(one.base) }));
   const xs = series.flatMap(({ x, style }) =>
@@ -119,12 +119,12 @@ function drawChart(chart, withLegend = true) {
   const legend = html("div", { class: "legend" }, ...named.map((one, i) =>
     html("span", {}, svg("svg", {}, svg("path", { d: "M0 5H18", ...stroke(one) })), one.label, values[i])));
   const figure = html("figure", { class: "chart" }, html("figcaption", {}, chart.title), plot, legend);
-  figure.mark = (day) => {
+  figure.mark = (time) => {
     if (!chart.timed) return;
-    const x = across.place(day);
+    const x = across.place(time);
     cursor.setAttribute("d", x < BOX.left || x > BOX.right ? "" : `M${x} ${BOX.top}V${BOX.bottom}`);
     named.forEach((one, n) => {
-      const i = isTree ? -1 : one.x.indexOf(Math.fround(day));
+      const i = isTree ? -1 : one.x.indexOf(Math.fround(time));
       const value = one.y[i] - (one.base ? one.base[i] : 0);
       values[n].textContent = i < 0 ? "" : show(value, Number.isInteger(value) ? 9 : 3);
     });

@@ -76,9 +76,9 @@ function drawMaps(data, field, row, onClick) {
   const [west, east, south, north] = maps.extent, [, , rows, columns] = maps.shape;
   const positions = array(data.positions[shown] ?? [0, 0]);
   byId("dots-label").hidden = !positions.length;
-  byId("maps-title").textContent = `${field.title} on day ${show(data.days[shown], 6)}`;
+  byId("maps-title").textContent = `${field.title}, ${data.unit} ${show(data.elapsed[shown], 6)}`;
   byId("maps-note").textContent =
-    (maps.rows.length < data.days.length ? `To stay small, the page has this field’s maps for ${maps.rows.length} cycles, and shows the nearest. ` : "") +
+    (maps.rows.length < data.elapsed.length ? `The page has this field’s maps for ${maps.rows.length} cycles, and shows the nearest. ` : "") +
     (maps.stride > 1 ? `They have one point in ${maps.stride} in each direction. ` : "") +
     "Colour scales are the same at all times.";
 
