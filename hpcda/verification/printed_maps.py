@@ -68,8 +68,10 @@ def overview(findings: Findings, field: Field, maps: Maps) -> Figure:
     _colour_bar(place(figure, 0.1 + len(panels) * step, 0.5, 0.08, high), image, field.unit_label)
     main = findings.main_fields()
     others = [f for f in results.fields if f.variable not in (field.variable, main[0].variable)]
-    for number, one in enumerate(list(dict.fromkeys([main[0], field, *others, *main]))[:3]):
-        axes = place(figure, 0.6 + number * WIDTH / 3, high + 0.85, WIDTH / 3 - 0.74, 1.1)
+    charted = list(dict.fromkeys([main[0], field, *others, *main]))[:3]
+    wide = WIDTH / len(charted)
+    for number, one in enumerate(charted):
+        axes = place(figure, 0.6 + number * wide, high + 0.85, wide - 0.74, 1.1)
         observed = findings.is_observed(one)
         title = one.title + " (observed)" * observed
         draw(axes, replace(skill(findings, one), title=title))
@@ -89,6 +91,8 @@ def _label(axes: Axes, results: Results, title: str, is_lowest: bool) -> None:
         if results.surface.spherical:
             axes.set_xticks([-120, 0, 120], ["120° W", "0°", "120° E"])
             axes.set_yticks([-60, 0, 60], ["60° S", "0°", "60° N"])
+        else:
+            axes.locator_params(integer=True, nbins=4)
 
 
 def _aspect(maps: Maps) -> float:
@@ -128,12 +132,17 @@ def _profile_sheet(results: Results, field: Field, maps: Maps) -> Figure:
     """A state of a single row is clearer as lines."""
     x, charts = np.sort(results.surface.centred(results.surface.x)), []
     for scale in dict.fromkeys(panel.scale for panel in maps.panels):
+        # The reference comes last, to lie on top of what is close to it.
+        panels = [panel for panel in maps.panels if panel.scale == scale][::-1]
+        values = np.array([maps.layers[:, list(panel.layers)].sum(axis=1) for panel in panels])
+        known = np.append(values[np.isfinite(values)], 0)
         for frame, row in enumerate(maps.rows):
             series = [
-                Series(name, x, maps.image(frame, panel)[0], COLOURS.get(name, INK))
-                for panel in maps.panels
-                if panel.scale == scale and (name := panel.title.split()[0].lower())
+                Series(name, x, y, COLOURS.get(name, INK), "line" if name in COLOURS else "dotted")
+                for panel, y in zip(panels, values[:, frame, 0], strict=True)
+                for name in [panel.title.split()[0].lower()]
             ]
             label = field.with_units(_QUANTITIES[scale])
-            charts.append(Chart(results.clock.moment(results.elapsed[row]), "x", label, series))
+            title = results.clock.moment(results.elapsed[row])
+            charts.append(Chart(title, "x", label, series, y_range=(known.min(), known.max())))
     return chart_sheet(charts, field.title)

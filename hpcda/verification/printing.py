@@ -78,7 +78,8 @@ def chart_sheet(charts: Sequence[Chart], title: str, shared_legend: bool = True)
     columns = columns if shared_legend else min(columns, 2)
     labels = {series.label for chart in charts for series in chart.drawn} - {""}
     across = max(int(WIDTH / (0.55 + 0.06 * max(map(len, labels), default=0))), 1)
-    head = 0.33 + (0.05 + 0.15 * -(-len(labels) // across) if shared_legend else 0)
+    lines = max(-(-len(labels) // across), 1)
+    head = 0.33 + (0.05 + 0.15 * lines if shared_legend else 0)
     wide, high = WIDTH / columns, 1.75 if columns == 3 else 2.25
     figure = Figure((WIDTH, head + high * -(-len(charts) // columns)))
     heading(figure, title)
@@ -95,7 +96,7 @@ def chart_sheet(charts: Sequence[Chart], title: str, shared_legend: bool = True)
             own_legend(axes)
     if shared_legend and handles:
         corner = 0.005, 1 - 0.27 / figure.get_figheight()
-        names = [name[1:] for name in handles]
+        names, across = [name[1:] for name in handles], -(-len(handles) // lines)
         figure.legend(
             list(handles.values()), names, loc="upper left", bbox_to_anchor=corner, ncols=across
         )
@@ -110,11 +111,11 @@ def own_legend(axes: Axes) -> None:
     """In one line, between the axes and their title."""
     axes.set_title(axes.get_title("left"), pad=16, weight="bold")
     if axes.get_legend_handles_labels()[0]:
-        spacing = {"handlelength": 1.2, "handletextpad": 0.3, "columnspacing": 0.6}
-        axes.legend(loc=(-0.03, 1.0), ncols=6, fontsize=6.5, borderpad=0.2, **spacing)
+        spacing = {"handlelength": 1.0, "handletextpad": 0.1, "columnspacing": 0.5}
+        axes.legend(loc=(-0.015, 1.0), ncols=6, fontsize=6.2, borderpad=0.2, **spacing)
 
 
-def draw(axes: Axes, chart: Chart, from_zero: bool = True) -> None:
+def draw(axes: Axes, chart: Chart) -> None:
     for series in chart.drawn:
         _draw_series(axes, series)
     title = chart.title if len(chart.title) < 60 else chart.title[:57] + "…"
@@ -128,8 +129,8 @@ def draw(axes: Axes, chart: Chart, from_zero: bool = True) -> None:
         axes.set_xlim(left=0)
     if chart.log_y:
         axes.set_yscale("log")
-    elif from_zero:
-        low, high = axes.dataLim.intervaly
+    else:
+        low, high = chart.y_range or axes.dataLim.intervaly
         axes.set_ylim(min(1.05 * low, 0), max(1.05 * high, 0) or 1)
     for axis, log in ((axes.xaxis, chart.log_x), (axes.yaxis, chart.log_y)):
         _ticks(axis, log)

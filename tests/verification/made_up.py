@@ -38,6 +38,7 @@ class MadeUp:
     free: int = 5
     keep: Keep = field(default_factory=Keep)
     reference: bool = True
+    verified: int | None = None
     error: float = 0.3
     growth: float = 1.0
     spread: float = 1.0
@@ -54,7 +55,7 @@ class MadeUp:
         lat, lon = np.radians(self.layout.grid.nodes()).reshape(2, *self.layout.grid.shape)
         self.land = np.sin(3 * lon) * np.cos(lat) ** 2 * np.cos(4 * lat + np.sin(5 * lon)) > 0.3
         self.climate = 250 + 30 * np.cos(lat)[..., None]
-        cycles = np.arange(-1, self.cycles + 1 if self.reference else 1)
+        cycles = np.arange(-1, (self.verified or self.cycles) + 1 if self.reference else 1)
         frames = self.layout.unstack(np.stack(list(map(self.truth, cycles))), ["time"])
         frames["land_sea_mask"] = ("lat", "lon"), self.land.astype("f4")
         write_reference(folder, frames.assign_coords(time=time_of(cycles)))
@@ -108,6 +109,7 @@ class MadeUp:
                 "log_likelihood": np.zeros(size),
                 "alpha": 10 ** rng.uniform(-4, -3),
                 "n_eff": len(parents),
+                "inflation": 1 + cycle / 100,
                 "observations_used": used,
             }
             store.commit(cycle, time_of(cycle), centre + total / size, spread, record)
@@ -162,8 +164,8 @@ def write_record(folder, cycles, members, free, more):
 
 
 def write_plane(folder, rows, cycles=3, members=4):
-    """A local method on a plane, with a smoother that is a cycle behind, and no free ensemble."""
-    rng, times = np.random.default_rng(0), time_of(np.arange(cycles + 1))
+    """Hourly LETKF on a plane, with a smoother that is a cycle behind, and no free ensemble."""
+    rng, times = np.random.default_rng(0), time_of(0) + np.arange(cycles + 1).astype("m8[h]")
     coords = {"time": times, "y": np.arange(rows), "x": np.arange(40)}
     truth = xr.DataArray(rng.normal(size=(cycles + 1, rows, 40)).cumsum(-1).astype("f4"), coords)
     for name, length, scale in (("analysis", cycles, 0.5), ("smoothed", cycles - 1, 0.2)):

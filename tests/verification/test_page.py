@@ -1,6 +1,7 @@
 """The pages in a real browser. `visit` also fails on any console message or request."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from hpcda.campaign.store import Keep
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
 from hpcda.verification.page import packing
+from tests.ring import states
 from tests.verification.made_up import SEA, MadeUp, write_plane
 
 MARKUP = "=<img src=x onerror=alert(1)>\"'$\\frac$&amp;<!--<script>"
+STORES = ("reference", "analysis", "smoothed")
 SMALL = Layout(Grid.equiangular(30), (), ("temperature",), (500,))
 
 
@@ -52,7 +55,7 @@ def test_the_controls_show_the_stores_values(sound, visit):
     np.testing.assert_allclose(shown[:3], [truth, analysis, free], atol=0.2)
     np.testing.assert_allclose(shown[3:], [analysis - truth, free - truth], atol=0.02)
     rmse = xr.load_dataset(sound / "scores/fields.nc").rmse.sel(field="u_component_of_wind@500")
-    legend = page.locator("#scores .legend b").all_inner_texts()[:2]
+    legend = page.locator("#scores .legend b").all_inner_texts()[:4:2]
     np.testing.assert_allclose(list(map(float, legend)), rmse[:, 2], rtol=0.005)
 
     page.click(f"[data-field='{SEA}']")
@@ -84,10 +87,10 @@ def test_the_predictive_check_goes_to_any_point(sound, visit):
 
 def test_names_from_users_files_stay_text(tmp_path, visit):
     layout, settings = (
-        Layout(SMALL.grid, (MARKUP.replace("\\", ""),), (), ()),
+        Layout(SMALL.grid, (MARKUP.replace("\\", ""), "other"), (), ()),
         {MARKUP: "</script>"},
     )
-    (name,) = layout.surface
+    name = layout.surface[0]
     made = MadeUp(layout, 1, spread=0.1, observed=(name,), settings=settings)
     hpcda.report(folder := made.write(tmp_path / MARKUP))
     page = visit(folder / "report.html")
@@ -96,7 +99,7 @@ def test_names_from_users_files_stay_text(tmp_path, visit):
         assert name in page.text_content(place)
     assert page.locator("img").count() == 0 and page.locator("script").count() == 2
     for table, column in (("fields", "variable"), ("departures", "field")):
-        assert set(pd.read_csv(folder / f"scores/{table}.csv")[column]) == {f"'{name}"}
+        assert set(pd.read_csv(folder / f"scores/{table}.csv")[column]) - {"other"} == {f"'{name}"}
 
 
 @pytest.mark.parametrize(
@@ -106,8 +109,7 @@ def test_names_from_users_files_stay_text(tmp_path, visit):
         (MadeUp(SMALL, 1, 1, 0, idle=(1,), reference=False).write, "assimilated nothing", 2),
         (MadeUp(SMALL, free=0, keep=Keep(0), settings={"cycles": 9}).write, "4 of 9", 3),
         (MadeUp(keep=Keep(2, [SEA], 3)).write, "2 of 8 members", 5),
-        (lambda folder: write_plane(folder, 1), "no free ensemble", 5),
-        (lambda folder: write_plane(folder, 20), "no free ensemble", 5),
+        (MadeUp(SMALL, verified=3).write, "reference ends after cycle 3", 5),
     ],
 )
 def test_any_campaign_has_a_page(make, note, maps, tmp_path, visit, no_figures):
@@ -120,6 +122,31 @@ def test_any_campaign_has_a_page(make, note, maps, tmp_path, visit, no_figures):
         assert page.locator("#maps canvas").count() == maps
         assert "NaN" not in page.inner_html("main") and "nan" not in page.inner_text("header")
     assert {"skill", "health"} < set(no_figures)
+
+
+def test_a_real_ring_shows_its_inflation_and_its_smoother(
+    ring_campaign, tmp_path, visit, no_figures
+):
+    folder = shutil.copytree(ring_campaign, tmp_path / "ring")
+    hpcda.smooth(folder, 2)
+    hpcda.report(folder)
+    truth, analysis, smoothed = (states(folder, name) for name in STORES)
+    errors = [np.sqrt(np.mean((x.mean(axis=1) - truth[2:]) ** 2)) for x in (smoothed, analysis)]
+    page = visit(folder / "report.html")
+    assert f"{errors[0] / errors[1]:.2f}\nerror, smoothed / filter" in page.inner_text(".tiles")
+    assert "smoothed RMSE" in page.inner_text("#scores") and page.is_hidden("#level")
+    health = page.inner_text("#health")
+    assert "Inflation" in health and "N_eff" not in health and "Family" not in health
+    assert page.locator("#maps canvas").count() == 7
+
+
+def test_an_hourly_unguided_campaign_says_so(tmp_path, visit, no_figures):
+    hpcda.report(folder := write_plane(tmp_path / "run", 4))
+    page = visit(folder / "report.html")
+    assert page.inner_text("h1").startswith("After 3 hours,")
+    assert "hours since the start" in page.text_content("#health")
+    assert "no free ensemble" in page.inner_text("#notes")
+    assert "letkf samples without guidance" in page.inner_text("main")
 
 
 def test_a_page_that_must_be_small_says_what_it_left_out(

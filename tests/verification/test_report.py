@@ -1,6 +1,7 @@
 """The report's verdict, files and refusals."""
 
 import json
+import re
 import shutil
 import signal
 
@@ -12,12 +13,15 @@ from PIL import Image
 
 import hpcda
 from benchmarks import official
+from hpcda.campaign.filter_table import METHODS
 from hpcda.cli import main
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
 from hpcda.verification.findings import Findings
 from hpcda.verification.health import surviving
 from hpcda.verification.page import packing
+from hpcda.verification.plots.fields import ranks
+from hpcda.verification.plots.filter import health_charts
 from hpcda.verification.plots.maps import coasts, paper_rows
 from hpcda.verification.results import Results
 from hpcda.verification.surface import Surface
@@ -75,6 +79,7 @@ def test_departures_are_those_of_the_feedback(sound):
         ({"spread": 0.3}, ["too_little_spread"]),
         ({"spread": 0.2, "reference": False, "error": 1.0}, ["too_little_spread"]),
         ({"error": 1.5}, ["divergence"]),
+        ({"error": 1.5, "cycles": 3}, []),
         ({"growth": 1.15, "cycles": 16, "free": 0, "members": 3}, ["divergence"]),
         (
             {"growth": 1.15, "cycles": 16, "free": 0, "members": 3, "reference": False},
@@ -88,6 +93,55 @@ def test_departures_are_those_of_the_feedback(sound):
 def test_each_fault_has_its_warning_and_no_other(fault, kinds, tmp_path):
     warnings = judge(examine(MadeUp(SMALL, **fault).write(tmp_path / "run")))["warnings"]
     assert [warning["kind"] for warning in warnings] == kinds
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_has_its_own_health_and_advice(method, tmp_path):
+    made = MadeUp(SMALL, members=3, free=2, error=2, spread=0.2, ancestors=1)
+    made.settings = {"filter": {"method": method}}
+    findings = examine(made.write(tmp_path / "run"))
+    resamples, kalman = method in ("auxiliary", "bootstrap"), method in ("hybrid", "letkf")
+    titles = " ".join(chart.title for chart in health_charts(findings))
+    assert [word in titles for word in ("Tempering", "Effective", "Family")] == [resamples] * 3
+    assert ("Inflation" in titles) == kalman
+
+    judged = judge(findings)
+    assert judged["verdict"]["median_inflation"] == (pytest.approx(1.025) if kalman else None)
+    advice = {warning["kind"]: warning["advice"] for warning in judged["warnings"]}
+    assert list(advice) == ["collapse"] * resamples + ["too_little_spread", "divergence"]
+    assert ("filter.n_eff" in advice["too_little_spread"]) == resamples
+    assert ("sampler.iterations" in advice["divergence"]) == (method not in ("bootstrap", "letkf"))
+    for kind in ("too_little_spread", "divergence"):
+        named = [f"filter.{key}" in advice[kind] for key in ("radius", "inflation", "relaxation")]
+        assert named == [kalman] * 3
+    config = hpcda.load_config("demo").model_dump()
+    for table, key in re.findall(r"(\w+)\.(\w+)", " ".join(advice.values())):
+        assert key in config[table]
+
+
+def test_a_forecast_is_scored_up_to_the_end_of_its_reference(sound, tmp_path):
+    summary = hpcda.report(MadeUp(verified=3).write(tmp_path / "run"), brief=True)
+    assert (summary["cycles"], summary["scored_cycle"]) == (4, 3)
+    expected = xr.load_dataset(sound / "scores/fields.nc").rmse.sel(ensemble="filter")[:, 2]
+    np.testing.assert_allclose([row["filter"]["rmse"] for row in summary["scores"]], expected)
+
+
+def test_a_running_campaign_is_reported_up_to_the_cycle_that_both_ensembles_have(tmp_path):
+    folder = MadeUp(SMALL, cycles=3).write(tmp_path / "run")
+    shutil.rmtree(folder / "free.zarr")
+    with pytest.raises(hpcda.InputError, match="no complete cycle yet"):
+        hpcda.report(folder)
+    (MadeUp(SMALL, cycles=2).write(tmp_path / "behind") / "free.zarr").rename(folder / "free.zarr")
+    findings = examine(folder)
+    assert findings.scores.cycle.values.tolist() == list(findings.health.index) == [1, 2]
+    assert findings.scores.rmse.notnull().all() and findings.departures.table.cycle.max() == 2
+
+
+def test_many_ranks_are_pooled_into_equal_bins(tmp_path):
+    findings = examine(MadeUp(SMALL, cycles=1, members=29, free=0).write(tmp_path / "run"))
+    shares = findings.scores.rank_histogram.values.ravel()
+    heights = ranks(findings, findings.fields[0]).series[1].y[::2]
+    np.testing.assert_allclose(heights, 10 * np.repeat(shares, 2).reshape(20, 3).sum(1), atol=1e-5)
 
 
 def test_only_the_lines_that_reach_the_end_survive():
@@ -105,7 +159,7 @@ def test_coasts_lie_between_land_and_sea(sound):
 def test_the_papers_maps_fit_their_budget_and_keep_its_days(sound):
     findings, layout = examine(sound), official.channels(1).state
     results = findings.results
-    results.cycles, results.days = 30, np.arange(1, 31) / 2
+    results.scored, results.days = 30, np.arange(1, 31) / 2
     results.surface = Surface(np.array(layout.grid.lat), np.array(layout.grid.lon), True)
     results.fields = [results.fields[0]._replace(variable=v, level=n) for v, n in layout.channels]
     plan = packing.plan_maps(findings)

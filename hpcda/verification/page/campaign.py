@@ -71,7 +71,7 @@ def write_page(
 def _scorecard(findings: Findings) -> dict[str, Any] | None:
     """The last cycle, by variable and level: the error over the free one, or else the error."""
     results = findings.results
-    if not results.has_reference:
+    if not results.has_reference or len(results.fields) == 1:
         return None
     span = results.scored, results.scored
     values, relative = findings.pooled("rmse", "filter", *span), "free" in results.stores

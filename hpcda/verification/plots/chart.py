@@ -43,6 +43,7 @@ class Chart:
     log_x: bool = False
     log_y: bool = False
     observed: bool = False
+    y_range: tuple[float, float] | None = None  # in print, to share one with other charts
 
     @property
     def timed(self) -> bool:

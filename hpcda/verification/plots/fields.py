@@ -21,19 +21,19 @@ MOST_RANK_BINS = 20
 
 
 def skill(findings: Findings, field: Field) -> Chart:
-    series = [
-        *_over_time(findings, field, "rmse", "{} RMSE"),
-        *_over_time(findings, field, "spread", "{} spread", "dashed"),
-    ]
+    series = _in_turns(
+        _over_time(findings, field, "rmse", "{} RMSE"),
+        _over_time(findings, field, "spread", "{} spread", "dashed"),
+    )
     label = field.with_units("RMSE, spread" if findings.results.has_reference else "spread")
     return Chart("Skill and spread", findings.results.clock.label, label, series)
 
 
 def crps(findings: Findings, field: Field) -> Chart:
-    series = [
-        *_over_time(findings, field, "crps", "{} CRPS"),
-        *_over_time(findings, field, "bias", "{} bias", "dotted"),
-    ]
+    series = _in_turns(
+        _over_time(findings, field, "crps", "{} CRPS"),
+        _over_time(findings, field, "bias", "{} bias", "dotted"),
+    )
     return Chart(
         "Fair CRPS and bias", findings.results.clock.label, field.with_units("CRPS, bias"), series
     )
@@ -49,9 +49,10 @@ def ranks(findings: Findings, field: Field) -> Chart:
     for number, (ensemble, kept) in enumerate(findings.scores.kept_members.to_series().items()):
         shares = _late_mean(findings, field, "rank_histogram", number)[: kept + 1]
         if np.isfinite(shares).all():
-            edges = np.linspace(0, kept + 1, min(kept + 1, MOST_RANK_BINS) + 1).round().astype(int)
-            heights = np.add.reduceat(shares, edges[:-1]) / np.diff(edges) * (kept + 1)
-            x, y = np.repeat(edges / (kept + 1), 2)[1:-1], np.repeat(heights, 2)
+            # Bins are equally wide, so a rank may be shared between two.
+            edges = np.linspace(0, 1, min(kept + 1, MOST_RANK_BINS) + 1)
+            below = np.interp(edges, np.linspace(0, 1, kept + 2), np.append(0, shares.cumsum()))
+            x, y = np.repeat(edges, 2)[1:-1], np.repeat(np.diff(below) / np.diff(edges), 2)
             series.append(line(str(ensemble), x, y, COLOURS[str(ensemble)]))
     return Chart("Rank histogram", "rank of the reference, 0 to 1", "relative frequency", series)
 
@@ -92,6 +93,11 @@ def departures(findings: Findings, field: Field) -> Chart:
 def field_charts(findings: Findings, field: Field) -> list[Chart]:
     makers = (skill, calibration, crps, ranks, spectra) if field in findings.results.fields else ()
     return [chart for make in (*makers, departures) if (chart := make(findings, field))]
+
+
+def _in_turns(first: list[Series], second: list[Series]) -> list[Series]:
+    """So that a legend keeps each ensemble's lines together."""
+    return [series for pair in zip(first, second, strict=True) for series in pair]
 
 
 def _values(findings: Findings, field: Field, name: str) -> np.ndarray:

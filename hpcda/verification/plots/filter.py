@@ -24,7 +24,8 @@ from hpcda.verification.predictive import Predictive
 from hpcda.verification.results import Results
 
 MOST_BRANCHES = 16_000
-PIT_BINS = 20
+PIT_BINS = 5, 20  # the fewest and the most
+OBSERVATIONS_PER_BIN = 20
 
 
 def health_charts(findings: Findings) -> list[Chart]:
@@ -43,27 +44,36 @@ def health_charts(findings: Findings) -> list[Chart]:
     if findings.departures.statuses.empty:
         fates["used"] = health["observations_used"]
     counts = stacked(times, {n: fates[n].to_numpy() for n in fates}, (BLUE, GREEN, VERMILION, GREY))
+    # The first cycle compiles, and would dwarf the rest.
+    first = 1 if results.cycles > 2 else 0
     phases = {
-        name.removesuffix("_seconds").replace("_", " "): health[name].to_numpy()
+        name.removesuffix("_seconds").replace("_", " "): health[name].to_numpy()[first:]
         for name in health
         if name.endswith("_seconds")
     }
+    timing = "The filter's time per cycle" + ", after the first" * first
     charts = [
         Chart("Tempering", since, "exponent α", alpha, log_y=True),
         Chart("Effective size", since, "particles", sizes),
         Chart("Family tree", since, "member", _family_tree(results)),
         Chart("Inflation after the Kalman update", since, "added spread (%)", inflation),
         Chart("Observations", since, "count", counts),
-        Chart("Time per cycle of the filter", since, "seconds", stacked(times, phases, PALETTE)),
+        Chart(timing, since, "seconds", stacked(times[first:], phases, PALETTE)),
     ]
     return [chart for chart in charts if chart]
 
 
 def pit_chart(predictive: Predictive) -> Chart:
-    heights, edges = np.histogram(predictive.pit().clip(0, 1), PIT_BINS, (0, 1), density=True)
+    bins = np.clip(len(predictive.observations) // OBSERVATIONS_PER_BIN, *PIT_BINS)
+    heights, edges = np.histogram(predictive.pit().clip(0, 1), bins, (0, 1), density=True)
     bars = stacked((edges[1:] + edges[:-1]) / 2, {"": heights}, (BLUE,))
     title = f"PIT of {len(predictive.observations):,} observations"
-    return Chart(title, "chance of a lower value", "relative frequency", [*bars, level("flat", 1)])
+    return Chart(
+        title,
+        "chance of a value below the observed",
+        "relative frequency",
+        [*bars, level("flat", 1)],
+    )
 
 
 def point_chart(results: Results, predictive: Predictive, key: str, y: float, x: float) -> Chart:

@@ -140,6 +140,7 @@ function fieldPicker(fields, onPick) {
     const mark = family(variable).some((field) => field.observed) ? " ●" : "";
     variables.append(new Option(family(variable)[0].name + mark, variable));
   }
+  levels.parentNode.hidden = fields.every((field) => field.level === null);
   let level = null;
   function pick(key) {
     const field = fields.find((one) => one.key === key);

@@ -16,7 +16,7 @@ function nearest(positions, y, x, spherical) {
 
 function describe(y, x, spherical) {
   if (Number.isNaN(x + y)) return "no position";
-  if (!spherical) return `y = ${show(y, 4)}, x = ${show(x, 4)}`;
+  if (!spherical) return `${byId("check-y").parentNode.hidden ? "" : `y = ${show(y, 4)}, `}x = ${show(x, 4)}`;
   return `${Math.abs(y).toFixed(1)}° ${y < 0 ? "S" : "N"}, ${Math.abs(x).toFixed(1)}° ${x < 0 ? "W" : "E"}`;
 }
 

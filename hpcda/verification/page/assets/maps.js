@@ -84,7 +84,7 @@ function drawMaps(data, field, row, onClick) {
 
   const readers = [];
   const figures = maps.panels.map((panel, number) => {
-    const shape = rows === 1 ? 0.12 : Math.max(0.4, Math.min(1, (north - south) / (east - west)));
+    const shape = rows === 1 ? 0.25 : Math.max(0.4, Math.min(1, (north - south) / (east - west)));
     const canvas = html("canvas", { width: MAP_WIDTH, height: Math.round(MAP_WIDTH * shape), role: "img", "aria-label": panel.title });
     const values = panelValues(maps, frame, panel), reading = html("span");
     paint(canvas, data, maps, values, panel.scale, number === 0 && byId("dots").checked ? positions : []);
