@@ -72,8 +72,6 @@ def number(value: Any) -> float | None:
 
 def _write_netcdf(path: Path, dataset: xr.Dataset) -> None:
     encoding = {name: {"fletcher32": True} for name, array in dataset.items() if array.size}
-    with files.drafting(path) as draft:
-        try:
-            dataset.drop_encoding().to_netcdf(draft, engine="netcdf4", encoding=encoding)
-        except RuntimeError as error:  # how netCDF reports a full disk
-            raise OSError(0, str(error)) from error
+    # Through memory, since the netCDF library misreports a full disk and rewrites a \ in a path.
+    content = dataset.drop_encoding().to_netcdf(engine="netcdf4", encoding=encoding)
+    files.write_files({path: bytes(content)})

@@ -152,9 +152,9 @@ def test_an_hourly_unguided_campaign_says_so(tmp_path, visit, no_figures):
 def test_a_page_that_must_be_small_says_what_it_left_out(
     sound, tmp_path, visit, no_figures, monkeypatch
 ):
-    for name in ("MAIN_BYTES", "OTHER_BYTES", "DRAW_BYTES"):
-        monkeypatch.setattr(packing, name, 2600)
-    monkeypatch.setattr(packing, "WANTED_FRAMES", 3)
+    budgets = {"MAIN_BYTES": 2000, "OTHER_BYTES": 2000, "DRAW_BYTES": 2600, "WANTED_FRAMES": 3}
+    for name, value in budgets.items():
+        monkeypatch.setattr(packing, name, value)
     hpcda.report(sound, tmp_path)
     page = visit(tmp_path / "report.html")
     assert "for 3 cycles" in page.inner_text("#maps-note")
