@@ -31,6 +31,7 @@ _HOMES = {
     "smooth": "api",
     "status": "api",
     "submit": "api",
+    "sweep": "api",
     "train": "models.gencast.trainer",
     "velocity_denoiser": "models.adapters",
 }

@@ -7,16 +7,19 @@ not wait for it.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcda.campaign.signals import Stopped, listening
+from hpcda.errors import InputError
 
 if TYPE_CHECKING:
     from hpcda.campaign.config import Config
     from hpcda.campaign.forecasting import Moment
     from hpcda.campaign.status import Status
     from hpcda.campaign.submission import Submission
+    from hpcda.studies.status import SweepStatus
 
 
 def run(
@@ -100,11 +103,48 @@ def forecast(
         return submit(config, out or default).folder if slurm else run(config, out or default)
 
 
-def status(folder: str | Path) -> Status:
-    """How far the campaign in `folder` has come, and what its Slurm job is doing."""
-    from hpcda.campaign.status import read_status
+def sweep(
+    config: str | Path | Config,
+    vary: Mapping[str, Sequence[Any]],
+    out: str | Path | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    seeds: int = 3,
+    slurm: bool = False,
+    dry_run: bool = False,
+) -> Path:
+    """Run a campaign for each seed and each combination of values, compare them, and return `out`.
 
-    return read_status(Path(folder))
+    `vary` is like `{"filter.particles": [8, 16]}`. The same call goes on with a sweep, and one with
+    more values, seeds or cycles extends it. With `slurm` it is only queued, as an array. A dry run
+    writes nothing, and prints the runs, or with `slurm` the batch script.
+    """
+    with listening() as request:
+        from hpcda.parallel import join_world
+        from hpcda.studies.grid import check_grid
+        from hpcda.studies.sweeping import list_sweep, run_sweep, submit_sweep
+
+        name = default_folder(config).name
+        folder = Path("runs", f"{name}-sweep") if out is None else Path(out)
+        check = partial(check_grid, config, vary, seeds, folder, overrides or {})
+        if slurm:
+            submit_sweep(folder, check, dry_run)
+        elif dry_run:
+            list_sweep(folder, check)
+        else:
+            world = join_world()
+            with world.failing_together():
+                run_sweep(world, folder, check, request)
+    return folder
+
+
+def status(folder: str | Path) -> Status | SweepStatus:
+    """How far the campaign or sweep in `folder` has come, and what its Slurm job is doing."""
+    from hpcda.campaign.status import read_status
+    from hpcda.studies.plan import is_sweep
+    from hpcda.studies.status import read_sweep_status
+
+    return (read_sweep_status if is_sweep(Path(folder)) else read_status)(Path(folder))
 
 
 def report(
@@ -122,10 +162,19 @@ def report(
     `summary.json` does. `fields`, such as `["temperature@850"]`, choose what the figures show,
     and `point`, a latitude and longitude, where the predictive check is. `scheduler` is the
     address of a `dask.distributed` scheduler; without one, local threads do the scoring.
+
+    For a sweep's folder, it compares the settings over the runs that are complete.
     """
+    from hpcda.studies.plan import is_sweep
     from hpcda.verification.report import make_report
 
     target = Path(folder if out is None else out)
+    if is_sweep(Path(folder)):
+        from hpcda.studies.report import make_sweep_report
+
+        if point:
+            raise InputError("--point is for one campaign. Give the folder of one of the runs.")
+        return make_sweep_report(Path(folder), target, brief, fields, scheduler)
     return make_report(Path(folder), target, brief, fields, point, scheduler)
 
 

@@ -43,17 +43,23 @@ class Job:
 
 
 def find_job(job_id: str) -> Job | None:
-    """The job, or None once Slurm has forgotten it. Raises RunError if Slurm does not answer."""
+    """The job, or None once Slurm has forgotten it. Raises RunError if Slurm does not answer.
+
+    Of a whole array, it is a task that runs, or else one that waits, or else one that failed.
+    """
     try:
-        line = call("squeue", "--noheader", "--states=all", f"--jobs={job_id}", "-O", _FIELDS)
+        lines = call("squeue", "--noheader", "--states=all", f"--jobs={job_id}", "-O", _FIELDS)
     except RunError as error:
         if "Invalid job id" in str(error):
             return None
         raise
-    if not line:
-        return None
-    fields = line.splitlines()[0].strip().split(maxsplit=6)
-    state, left, end, batch, requeue, restarts, reason = fields
+    tasks = [_parse(job_id, line) for line in lines.splitlines()]
+    order = [(one.ended, one.state != "RUNNING", one.state == "COMPLETED") for one in tasks]
+    return tasks[order.index(min(order))] if tasks else None
+
+
+def _parse(job_id: str, line: str) -> Job:
+    state, left, end, batch, requeue, restarts, reason = line.strip().split(maxsplit=6)
     seconds = _seconds(left)
     if state == "RUNNING" and end.isdecimal():
         # Preemption with a grace time moves the end, but TimeLeft still counts to the limit.

@@ -42,7 +42,7 @@ class Status:
             rows["N_eff"] = f"{self.n_eff[-1]:.1f} of {self.particles} ({low:.1f} to {high:.1f})"
         if self.seconds_left:
             rows["Time left"] = f"about {timedelta(seconds=round(self.seconds_left))} of running"
-        if job := _describe(self.job) if self.job else self.job_note:
+        if job := describe_job(self.job) if self.job else self.job_note:
             rows["Slurm job"] = job
         return "\n".join(f"{name:<11}{value}" for name, value in rows.items())
 
@@ -54,15 +54,22 @@ def read_status(folder: Path) -> Status:
     stores = [open_store(path, dask=False) for path in paths if done]
     n_eff = tuple(stores[0].n_eff.values.tolist()) if done else ()
     left = sum(_seconds_left(store, cycles) for store in stores) if done else None
-    job, note = _ask_slurm(folder)
-
-    if done >= cycles:
-        state = "finished"
-    elif job and job.claims_folder:
-        state = "running" if job.state in ("RUNNING", "COMPLETING") else "queued"
-    else:
-        state = "running" if _is_held(folder) else "stopped"
+    job, note = ask_slurm(folder)
+    state = folder_state(folder, done >= cycles, job)
     return Status(state, done, cycles, particles, n_eff, left, job, note)
+
+
+def folder_state(folder: Path, finished: bool, job: Job | None) -> str:
+    if finished:
+        return "finished"
+    if job and job.claims_folder:
+        return "running" if job.state in ("RUNNING", "COMPLETING") else "queued"
+    return "running" if _is_held(folder) else "stopped"
+
+
+def cycles_done(folder: Path) -> tuple[int, int]:
+    """How many cycles every ensemble has, and how many it is to have."""
+    return min(completed_cycles(folder)), _plan(folder)[0]
 
 
 def completed_cycles(folder: Path) -> list[int]:
@@ -92,7 +99,7 @@ def _seconds_left(store: xr.Dataset, cycles: int) -> float:
     return float(pace) * max(cycles - store.sizes["time"], 0)
 
 
-def _ask_slurm(folder: Path) -> tuple[Job | None, str | None]:
+def ask_slurm(folder: Path) -> tuple[Job | None, str | None]:
     """The folder's job, or else why Slurm does not show it."""
     if (job_id := recorded_job(folder)) is None:
         return None, None
@@ -110,7 +117,7 @@ def _is_held(folder: Path) -> bool:
         return False
 
 
-def _describe(job: Job) -> str:
+def describe_job(job: Job) -> str:
     text = f"{job.id} {job.state}" + (f" ({job.reason})" if job.reason else "")
     if job.state == "RUNNING" and job.seconds_left is not None:
         text += f", {timedelta(seconds=job.seconds_left)} to its limit"

@@ -42,6 +42,31 @@ class Submission:
 def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
     """Check all that a run would, freeze the config in `folder`, and queue the jobs."""
     folder = folder.absolute()
+    check_submittable(folder, dry_run)
+    inputs = Inputs(config, folder)
+    hashes = inputs.examine()
+    stores = ensemble_stores(inputs, folder)
+    command = run_command(config.slurm, shlex.quote(str(folder)))
+    campaign = campaign_job(config.slurm, folder, command)
+    if dry_run:
+        check_record(folder, config, hashes, max(store.cycles for store in stores))
+        return Submission(folder, campaign.script)
+
+    refuse_second_job(folder)
+    with lock(folder):
+        keep_record(folder, config, hashes, max(store.cycles for store in stores))
+        make_folder(folder / SLURM_FOLDER)
+        job = campaign.queue("Correct the [slurm] table. Nothing was submitted.")
+        record_job(folder, job)
+    report = report_job(config.slurm, folder, f"afterok:{job}", brief=not config.output.report)
+    report_id = report.queue(
+        f"The campaign is queued as job {job}, but its report is not. Run `hpcda report` "
+        "afterwards, and set slurm.report_options to suit a CPU job next time."
+    )
+    return Submission(folder, campaign.script, job, report_id)
+
+
+def check_submittable(folder: Path, dry_run: bool) -> None:
     if not str(folder).isprintable() or set(str(folder)) & set("%\\"):
         raise InputError(
             f"Slurm would misread {str(folder)!r} in the name of its log. "
@@ -49,28 +74,9 @@ def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
         )
     if not dry_run and not shutil.which("sbatch"):
         raise InputError("There is no sbatch here. Submit from a login node, or add --dry-run.")
-    inputs = Inputs(config, folder)
-    hashes = inputs.examine()
-    stores = ensemble_stores(inputs, folder)
-    campaign = _campaign_job(config.slurm, folder)
-    if dry_run:
-        check_record(folder, config, hashes, max(store.cycles for store in stores))
-        return Submission(folder, campaign.script)
-
-    _refuse_second_job(folder)
-    with lock(folder):
-        keep_record(folder, config, hashes, max(store.cycles for store in stores))
-        make_folder(folder / SLURM_FOLDER)
-        job = campaign.queue("Correct the [slurm] table. Nothing was submitted.")
-        record_job(folder, job)
-    report_job = _report_job(config, folder, job).queue(
-        f"The campaign is queued as job {job}, but its report is not. Run `hpcda report` "
-        "afterwards, and set slurm.report_options to suit a CPU job next time."
-    )
-    return Submission(folder, campaign.script, job, report_job)
 
 
-class _CommandJob(submitit.SlurmExecutor):
+class CommandJob(submitit.SlurmExecutor):
     """A shell command as a job.
 
     submitit's usual job is a pickled function, under signal handlers that ignore SIGTERM and
@@ -79,7 +85,7 @@ class _CommandJob(submitit.SlurmExecutor):
 
     def __init__(self, folder: Path, slurm: SlurmTable, command: str, **parameters: Any) -> None:
         super().__init__(folder / SLURM_FOLDER)
-        self._command = command
+        self._command, tasks = command, parameters.pop("tasks", None)
         self.update_parameters(
             account=slurm.account,
             partition=slurm.partition,
@@ -89,6 +95,8 @@ class _CommandJob(submitit.SlurmExecutor):
             use_srun=False,
             **parameters,
         )
+        if tasks:  # of an array, which submitit offers only for pickled functions
+            self.parameters |= {"map_count": tasks, "array_parallelism": tasks}
 
     @classmethod
     def affinity(cls) -> int:
@@ -109,16 +117,20 @@ class _CommandJob(submitit.SlurmExecutor):
             raise RunError(f"Cannot write in {self.folder}: {error.strerror}. {advice}") from error
 
 
-def _campaign_job(slurm: SlurmTable, folder: Path) -> _CommandJob:
-    options = _parameters(["--requeue", *slurm.options])
+def run_command(slurm: SlurmTable, place: str) -> str:
+    """The line that runs a frozen campaign on a job's ranks. `place` is its folder, as shell."""
     # srun does not inherit --cpus-per-task in every version of Slurm.
-    cpus = options.get("cpus_per_task", slurm.cpus_per_task)
-    srun = ["srun", f"--mpi={slurm.mpi}", f"--cpus-per-task={cpus}"]
-    run = _hpcda("run", "--no-report", folder / CONFIG_FILE, "--out", folder)
-    return _CommandJob(
+    cpus = _parameters(slurm.options).get("cpus_per_task", slurm.cpus_per_task)
+    srun = ["srun", f"--mpi={slurm.mpi}", f"--cpus-per-task={cpus}", "--kill-on-bad-exit=1"]
+    run = shlex.join([*srun, *_hpcda("run", "--no-report")])
+    return f"{run} {place}/{CONFIG_FILE} --out {place}"
+
+
+def campaign_job(slurm: SlurmTable, folder: Path, command: str, **more: Any) -> CommandJob:
+    return CommandJob(
         folder,
         slurm,
-        shlex.join([*srun, "--kill-on-bad-exit=1", *run]),
+        command,
         job_name=slurm.name,
         nodes=slurm.nodes,
         ntasks_per_node=slurm.tasks_per_node or slurm.gpus_per_node or 1,
@@ -126,21 +138,23 @@ def _campaign_job(slurm: SlurmTable, folder: Path) -> _CommandJob:
         cpus_per_task=slurm.cpus_per_task,
         time=slurm.minutes,
         signal_delay_s=slurm.warning_seconds,
-        additional_parameters=options,
+        additional_parameters=_parameters(["--requeue", *slurm.options]),
+        **more,
     )
 
 
-def _report_job(config: Config, folder: Path, after: str) -> _CommandJob:
-    slurm, brief = config.slurm, [] if config.output.report else ["--brief"]
+def report_job(
+    slurm: SlurmTable, folder: Path, dependency: str | None, brief: bool = False
+) -> CommandJob:
     options = ["--kill-on-invalid-dep=yes", *slurm.report_options]
-    return _CommandJob(
+    return CommandJob(
         folder,
         slurm,
-        shlex.join(_hpcda("report", *brief, folder)),
+        shlex.join(_hpcda("report", *["--brief"] * brief, folder)),
         job_name=f"{slurm.name}-report",
         cpus_per_task=slurm.cpus_per_task,
         time=min(REPORT_MINUTES, slurm.minutes),
-        dependency=f"afterok:{after}",
+        dependency=dependency,
         additional_parameters=_parameters(options),
     )
 
@@ -156,7 +170,7 @@ def _parameters(options: Iterable[str]) -> dict[str, str | bool]:
     return {name.replace("-", "_"): value or True for name, _, value in pairs}
 
 
-def _refuse_second_job(folder: Path) -> None:
+def refuse_second_job(folder: Path) -> None:
     job_id = recorded_job(folder)
     try:
         job = find_job(job_id) if job_id else None

@@ -53,7 +53,7 @@ class Twin(PlainFrames):
         names = layout.unstack(blank, ["time"]).assign_coords(time=[FIRST])
         source = f"the model's own run (at most {MAX_BYTES / 2**30:g} GiB)"
         super().__init__(names, source, layout.grid)
-        count = min(2 * MAX_CYCLES, MAX_BYTES // blank.nbytes, (LAST - FIRST) // plugin.step)
+        count = min(2 * MAX_CYCLES, MAX_BYTES // blank.nbytes, int((LAST - FIRST) / plugin.step))
         self.times = FIRST + plugin.step * np.arange(count)
 
     def select(self, layout: Layout, times: np.ndarray) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Show a campaign's state, cycles done, N_eff, time left and Slurm job.
+"""Show a campaign's state, cycles done, N_eff, time left and Slurm job; or a sweep's runs.
 
 hpcda status runs/demo
 """
@@ -10,7 +10,7 @@ import hpcda
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the campaign's folder")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a campaign's or sweep's folder")
 
 
 def main(arguments: argparse.Namespace) -> None:

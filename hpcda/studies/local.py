@@ -8,14 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.loading import load_config
 from hpcda.campaign.programs import Programs
-from hpcda.campaign.record import CONFIG_FILE, read_record
+from hpcda.campaign.record import read_record
 from hpcda.campaign.run import make_programs, run_campaign
 from hpcda.campaign.signals import StopRequest
-from hpcda.errors import RunError
+from hpcda.errors import RunError, naming
 from hpcda.parallel import World
-from hpcda.studies.plan import Run
+from hpcda.studies.grid import Checked
 
 # What the model and the compiled functions do not depend on, but through their arguments.
 _ARGUMENTS = {"seed", "cycles", "initial", "reference", "filter", "free", "output", "slurm"}
@@ -37,17 +36,18 @@ class SharedPrograms:
         return self._programs
 
 
-def run_here(world: World, folder: Path, runs: Sequence[Run], request: StopRequest) -> int:
+def run_here(world: World, folder: Path, checked: Sequence[Checked], request: StopRequest) -> int:
     """Complete the runs that are not, and return how many failed. Every rank calls this."""
-    todo = world.on_root(lambda: [run for run in runs if not run.is_complete(folder)])
-    shared, failures = SharedPrograms(), 0
+    # Seed by seed, so that an unfinished sweep already compares every setting.
+    todo = sorted((one for one in checked if not one.is_complete), key=lambda one: one.run.seed)
+    shared, failures, total = SharedPrograms(), 0, len(checked)
     if world.is_root:
-        print(f"{len(runs) - len(todo)} of {len(runs)} runs in {folder} are complete", flush=True)
-    for number, run in enumerate(todo, 1 + len(runs) - len(todo)):
+        print(f"{total - len(todo)} of {total} runs in {folder} are complete", flush=True)
+    for number, (run, config, *_) in enumerate(todo, 1 + total - len(todo)):
         place, start = folder / run.path, time.perf_counter()
-        config = world.on_root(partial(load_config, place / CONFIG_FILE))
         try:
-            with redirect_stdout(io.StringIO()):  # each run has its own log
+            # Each run has its own log.
+            with redirect_stdout(io.StringIO()), naming(f"With {run.label}, seed {run.seed}"):
                 run_campaign(world, config, place, request, lambda: None, partial(shared, place))
             outcome = f"{time.perf_counter() - start:.1f} s"
         except RunError as error:
@@ -55,5 +55,5 @@ def run_here(world: World, folder: Path, runs: Sequence[Run], request: StopReque
                 raise  # the other ranks may know nothing of it
             failures, outcome = failures + 1, f"failed: {error}"
         if world.is_root:
-            print(f"run {number}/{len(runs)}  {run.label}  seed {run.seed}  {outcome}", flush=True)
+            print(f"run {number}/{total}  {run.label}  seed {run.seed}  {outcome}", flush=True)
     return failures

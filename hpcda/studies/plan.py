@@ -1,30 +1,16 @@
-"""Which campaigns a sweep has, and where they are."""
+"""Which campaigns a sweep has, and where they are. This does not import JAX."""
 
-import hashlib
-import itertools
 import json
-import math
-import re
-import tomllib
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
-from hpcda.campaign.config import Config
-from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.loading import load_config
-from hpcda.campaign.record import RECORD_FILE, check_record, keep_record, read_record
-from hpcda.campaign.run import ensemble_stores
-from hpcda.campaign.status import completed_cycles
-from hpcda.campaign.store import DamageError, lock, write_atomically
-from hpcda.campaign.twin import TRUTH_KEY, truth_identity
-from hpcda.errors import InputError, naming
+from hpcda.campaign.store import DamageError, write_atomically
+from hpcda.errors import InputError
 
 PLAN_FILE = "sweep.json"
 FORMAT_VERSION = 1
-MAX_RUNS = 1000  # the size that Slurm allows an array by default
+REPORT_FILES = ("report.html", "summary.json", "settings.csv", "runs.csv", "figures")
 
 
 @dataclass(frozen=True)
@@ -37,66 +23,20 @@ class Run:
 
     @property
     def label(self) -> str:
-        return ", ".join(f"{key}={text}" for key, text in self.settings.items()) or "the config"
-
-    def is_complete(self, sweep: Path) -> bool:
-        folder = sweep / self.path
-        return min(completed_cycles(folder)) >= read_record(folder)["settings"]["cycles"]
+        return label_of(self.settings)
 
 
-def parse_axes(assignments: Iterable[str]) -> dict[str, list[Any]]:
-    """`KEY=VALUE,VALUE…` strings, whose values are TOML or else plain text."""
-    axes: dict[str, list[Any]] = {}
-    for assignment in assignments:
-        key, _, text = (part.strip() for part in assignment.partition("="))
-        if not (key and text) or key in axes:
-            raise InputError(
-                f"--vary {assignment} is not KEY=VALUE,VALUE… of a new key. "
-                "Write it like --vary filter.particles=8,16,32."
-            )
-        values = _from_toml(f"[{text}]")
-        if isinstance(values, str):
-            values = [_from_toml(part.strip()) for part in text.split(",")]
-        axes[key] = values[0] if len(values) == 1 and isinstance(values[0], list) else values
-    return axes
+def label_of(settings: Mapping[str, str]) -> str:
+    return ", ".join(f"{key}={text}" for key, text in settings.items()) or "the config"
 
 
-def make_plan(
-    config: str | Path | Config,
-    axes: Mapping[str, Sequence[Any]],
-    seeds: int,
-    folder: Path,
-    overrides: Mapping[str, Any],
-) -> list[Run]:
-    """Check every run's settings and inputs. Only then record them all, and the plan."""
-    _check_size(axes, seeds)
-    if (folder / RECORD_FILE).exists():
-        raise InputError(f"{folder} holds a campaign. Choose another folder with --out.")
-    fixed = {key: value for key, value in overrides.items() if key not in axes}
-    checked = []
-    for values in itertools.product(*axes.values()):
-        settings = dict(zip(axes, map(_as_text, values), strict=True))
-        with naming(f"With {Run(settings, 0, '').label}"):
-            first = load_config(config, fixed | dict(zip(axes, values, strict=True)))
-            inputs = Inputs(first)
-            hashes = inputs.examine()
-            for seed in range(first.seed, first.seed + seeds):
-                run = Run(settings, seed, f"runs/{_folder_name(settings)}/seed-{seed}")
-                own, place = load_config(first, {"seed": seed}), folder / run.path
-                if TRUTH_KEY in hashes:
-                    hashes = hashes | {TRUTH_KEY: truth_identity(own)}
-                done = max(store.cycles for store in ensemble_stores(inputs, place))
-                check_record(place, own, hashes, done)
-                checked.append((run, own, hashes, done))
+def is_sweep(folder: Path) -> bool:
+    return (folder / PLAN_FILE).is_file()
 
-    with lock(folder):
-        for run, own, hashes, done in checked:
-            with lock(folder / run.path):
-                keep_record(folder / run.path, own, hashes, done)
-        runs = [run for run, *_ in checked]
-        plan = {"format": FORMAT_VERSION, "runs": list(map(asdict, runs))}
-        write_atomically(folder / PLAN_FILE, json.dumps(plan, indent=2) + "\n")
-    return runs
+
+def write_plan(folder: Path, runs: Sequence[Run]) -> None:
+    plan = {"format": FORMAT_VERSION, "runs": list(map(asdict, runs))}
+    write_atomically(folder / PLAN_FILE, json.dumps(plan, indent=2) + "\n")
 
 
 def read_plan(folder: Path) -> list[Run]:
@@ -105,46 +45,15 @@ def read_plan(folder: Path) -> list[Run]:
         plan = json.loads(path.read_bytes())
         if plan["format"] > FORMAT_VERSION:
             raise InputError(f"{folder} was written by a newer hpcda. Upgrade hpcda.")
-        return [Run(**run) for run in plan["runs"]]
+        runs = [Run(dict(run["settings"]), int(run["seed"]), run["path"]) for run in plan["runs"]]
+        if len({tuple(run.settings) for run in runs}) != 1:
+            raise ValueError("the runs vary different keys")
+        if any(
+            Path(run.path).parts[:1] != ("runs",) or ".." in run.path.split("/") for run in runs
+        ):
+            raise ValueError("a run is outside the sweep")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise DamageError(
             f"{path} is damaged. The command that began the sweep writes it again."
         ) from error
-
-
-def _check_size(axes: Mapping[str, Sequence[Any]], seeds: int) -> None:
-    for key, values in axes.items():
-        if key.partition(".")[0] in ("seed", "slurm"):
-            raise InputError(f"{key} cannot vary. Use --seeds for seeds, and --set for [slurm].")
-        if isinstance(values, str) or not isinstance(values, Sequence) or not values:
-            raise InputError(f"The values of {key} are {values!r}. Give a list of one or more.")
-        if len(set(map(_as_text, values))) < len(values):
-            raise InputError(f"{key} has the same value twice. Give each once.")
-    if not isinstance(seeds, int) or seeds < 1:
-        raise InputError(f"seeds is {seeds!r}. Give how many, from 1; the first is the key `seed`.")
-    if (count := seeds * math.prod(map(len, axes.values()))) > MAX_RUNS:
-        raise InputError(f"The sweep has {count:,} runs; the limit is {MAX_RUNS:,}. Split it.")
-
-
-def _from_toml(text: str) -> Any:
-    with suppress(tomllib.TOMLDecodeError):
-        return tomllib.loads(f"value = {text}")["value"]
-    return text
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key}={_as_text(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_as_text, value))}]"
-    if isinstance(value, bool):
-        return str(value).lower()
-    return value.isoformat() if hasattr(value, "isoformat") else str(value)
-
-
-def _folder_name(settings: Mapping[str, str]) -> str:
-    """It depends on nothing else, so that a sweep can gain values and seeds."""
-    pairs = sorted(settings.items())
-    words = "_".join(f"{key.rpartition('.')[2]}-{text}" for key, text in pairs)
-    slug = re.sub(r"[^A-Za-z0-9._]+", "-", words).strip("-.")[:60] or "config"
-    return f"{slug}-{hashlib.sha256(json.dumps(pairs).encode()).hexdigest()[:8]}"
+    return runs

@@ -1,0 +1,46 @@
+"""Run a campaign for each seed and each combination of values, and compare them in one report.
+
+The same command goes on with a sweep. One with more values, seeds or cycles extends it.
+
+hpcda sweep lorenz96 --vary filter.particles=8,32 --vary filter.method=auxiliary,hybrid
+hpcda sweep my.toml --vary 'filter.n_eff=[20,30],[60,70]' --seeds 5 --submit
+"""
+
+import argparse
+from pathlib import Path
+
+import hpcda
+from hpcda.campaign.signals import listening
+from hpcda.cli.options import add_config
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add_config(parser)
+    add(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE,VALUE…",
+        help="a key and its values, of which the first is the baseline; may be repeated",
+    )
+    add("--seeds", type=int, default=3, metavar="N", help="how many, from `seed` up (default: 3)")
+    add("--out", type=Path, metavar="DIR", help="its folder (default: runs/<config name>-sweep)")
+    add("--submit", action="store_true", help="queue it as a Slurm array, as [slurm] says")
+    add("--dry-run", action="store_true", help="only check, and print the runs or the batch script")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    with listening():
+        from hpcda.campaign.loading import parse_overrides
+        from hpcda.studies.grid import parse_axes
+
+        hpcda.sweep(
+            arguments.config,
+            parse_axes(arguments.vary),
+            arguments.out,
+            parse_overrides(arguments.set),
+            seeds=arguments.seeds,
+            slurm=arguments.submit,
+            dry_run=arguments.dry_run,
+        )

@@ -1,0 +1,53 @@
+"""A sweep as a Slurm array, with a task for each run, and its report as a dependent job."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpcda.campaign.jobs import SLURM_FOLDER
+from hpcda.campaign.run import record_job
+from hpcda.campaign.store.files import make_folder
+from hpcda.campaign.submission import CommandJob, campaign_job, report_job, run_command
+from hpcda.errors import InputError
+from hpcda.studies.grid import Checked
+
+
+def array_job(folder: Path, checked: Sequence[Checked]) -> CommandJob | None:
+    """For the runs that are not complete. The script names them, so a later plan cannot move it."""
+    slurm = checked[0].config.slurm
+    if any(option.partition("=")[0] == "--array" for option in slurm.options):
+        raise InputError(
+            "A sweep sets --array itself. Remove it from slurm.options. To limit the runs at "
+            "once, use `scontrol update JobId=JOB ArrayTaskThrottle=N` afterwards."
+        )
+    places = [folder / one.run.path for one in checked if not one.is_complete]
+    if not places:
+        return None
+    lines = [
+        "runs=(",
+        *(f"    {shlex.quote(str(place))}" for place in places),
+        ")",
+        "run=${runs[SLURM_ARRAY_TASK_ID]}",
+        run_command(slurm, '"$run"'),
+    ]
+    return campaign_job(slurm, folder, "\n".join(lines), tasks=len(places))
+
+
+def queue_sweep(folder: Path, checked: Sequence[Checked], array: CommandJob | None) -> None:
+    """Submit the array and the report. The caller holds the folder's lock."""
+    make_folder(folder / SLURM_FOLDER)
+    slurm, advice = checked[0].config.slurm, "Set slurm.report_options to suit a CPU job."
+    if array is None:
+        report = report_job(slurm, folder, None).queue(advice)
+        print(f"Every run is complete. Submitted the report as job {report}.")
+        return
+    job = array.queue("Correct the [slurm] table. Nothing was submitted.")
+    record_job(folder, job)
+    # After any outcome: a setting that fails is a finding, and the others can still be compared.
+    report = report_job(slurm, folder, f"afterany:{job}").queue(
+        f"The runs are queued as job {job}, but their report is not. Run `hpcda report` "
+        f"afterwards. {advice}"
+    )
+    count = sum(not one.is_complete for one in checked)
+    print(f"Submitted {count} run(s) as job {job}, and their report as job {report}.")
+    print(f"Follow them with: hpcda status {shlex.quote(str(folder))}")

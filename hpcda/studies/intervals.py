@@ -1,0 +1,94 @@
+"""From runs to estimates with intervals over seeds.
+
+Runs with one seed share their truth and their observations' noise, so a ratio is taken within each
+seed first. Scores are positive and skewed, so the mean and Student's interval are of logarithms.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+from scipy.special import stdtrit
+
+from hpcda.studies.outcomes import Outcome
+from hpcda.verification.findings import geometric_mean
+
+CONFIDENCE = 0.95
+# The measures that are ratios to another run, and the score that each is of.
+RATIOS = {
+    "error_over_first": "rmse",
+    "crps_over_first": "crps",
+    "withheld_over_first": "withheld_rmse",
+    "forecast_over_first": "forecast_rmse",
+}
+Seeds = Mapping[int, Outcome]
+
+
+class Estimate(TypedDict):
+    """One seed gives no interval."""
+
+    mean: float
+    low: float | None
+    high: float | None
+    seeds: int
+
+
+def estimate(values: Iterable[float | None]) -> Estimate | None:
+    """From a value for each seed. Those that are missing or not positive are left out."""
+    numbers = np.array(list(values), float)
+    logs = np.log(numbers[np.isfinite(numbers) & (numbers > 0)])
+    if not (count := len(logs)):
+        return None
+    low = high = None
+    if count > 1:
+        half = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * logs.std(ddof=1) / np.sqrt(count)
+        low, high = np.exp(logs.mean() + np.array([-half, half])).tolist()
+    return Estimate(mean=float(np.exp(logs.mean())), low=low, high=high, seeds=count)
+
+
+def measure(seeds: Seeds, first: Seeds, field: str) -> dict[str, Estimate | None]:
+    """One setting, against the `first`. `rmse` is of one `field`, and the rest of all."""
+
+    def over_seeds(value: Callable[[Outcome], float | None]) -> Estimate | None:
+        return estimate(map(value, seeds.values()))
+
+    ratios = {
+        name: estimate(_ratio(one, first[n], score) for n, one in seeds.items() if n in first)
+        for name, score in RATIOS.items()
+    }
+    return ratios | {
+        "rmse": over_seeds(lambda one: one.pooled["rmse"].get(field)),
+        "error_over_free": over_seeds(
+            lambda one: geometric_mean(one.pooled["rmse"] / one.pooled["free_rmse"])
+        ),
+        "spread_skill": over_seeds(lambda one: geometric_mean(one.pooled["spread_skill"])),
+        "seconds_per_cycle": over_seeds(lambda one: one.seconds_per_cycle),
+    }
+
+
+def effects(outcomes: Sequence[Outcome], first: Mapping[str, str]) -> list[dict[str, Any]]:
+    """Each value of each key against its `first` one, averaged over the other keys' values."""
+    runs = {(one.run.seed, *one.run.settings.values()): one for one in outcomes}
+    rows = []
+    for key, baseline in first.items():
+        pairs: dict[str, dict[int, list[tuple[Outcome, Outcome]]]] = {}
+        for one in outcomes:
+            settings, seed = one.run.settings, one.run.seed
+            other = runs.get((seed, *(settings | {key: baseline}).values()))
+            if other is not None and other is not one:
+                pairs.setdefault(settings[key], defaultdict(list))[seed].append((one, other))
+        for value, by_seed in pairs.items():
+            ratios = {
+                name: estimate(
+                    geometric_mean([_ratio(*pair, score) or np.nan for pair in found])
+                    for found in by_seed.values()
+                )
+                for name, score in RATIOS.items()
+            }
+            rows.append({"key": key, "value": value, "first": baseline} | ratios)
+    return rows
+
+
+def _ratio(ours: Outcome, theirs: Outcome, score: str) -> float | None:
+    return geometric_mean(ours.pooled[score] / theirs.pooled[score])

@@ -1,0 +1,80 @@
+"""What a sweep keeps of each finished run: a few numbers, and no open store."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hpcda.studies.plan import Run
+from hpcda.verification.findings import Findings, second_half
+from hpcda.verification.results import Field, Results
+from hpcda.verification.tables import saved_scores, write_scores
+from hpcda.verification.tasks import Runner
+from hpcda.verification.verdict import judge
+
+CURVES = ("rmse", "crps", "spread_skill")
+HEALTH = ("alpha", "n_eff", "ancestors")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A run's scores.
+
+    Attributes:
+        pooled: A row per field's key, and a column per score over the second half of the cycles.
+        curves: By day, a column for each of `CURVES` and each field's key.
+        health: By day, the `HEALTH` of the filter.
+        fields: The most telling first.
+        warnings: The titles of those that the run's own report would give.
+    """
+
+    run: Run
+    pooled: pd.DataFrame
+    curves: pd.DataFrame
+    health: pd.DataFrame
+    seconds_per_cycle: float
+    fields: list[Field]
+    figure_fields: list[Field]
+    observed: frozenset[str]
+    warnings: list[str]
+
+    @classmethod
+    def of(
+        cls, run: Run, sweep: Path, runner: Runner, save: bool, between_steps: Callable[[], None]
+    ) -> Self:
+        """With `save`, the scores stay in the run's folder, where the next report finds them."""
+        results = Results(sweep / run.path)
+        findings = Findings.of(results, runner, between_steps)
+        if save and saved_scores(results) is None:
+            parts = findings.scores, findings.departures, findings.health
+            write_scores(results.folder, results, *parts)
+        keys = [field.key for field in results.fields]
+        curves = {
+            name: pd.DataFrame(findings.scores[name].values[0].T, results.days, keys)
+            for name in CURVES
+        }
+        seconds = findings.health.filter(like="_seconds").sum(axis=1, min_count=1)
+        return cls(
+            run,
+            _pooled(findings),
+            pd.concat(curves, axis=1),
+            findings.health[list(HEALTH)].set_axis(results.days).astype(float),
+            float(seconds.median()),
+            list(dict.fromkeys([*findings.main_fields(), *results.fields])),
+            findings.figure_fields(),
+            findings.departures.observed,
+            [warning["title"] for warning in judge(findings)["warnings"]],
+        )
+
+
+def _pooled(findings: Findings) -> pd.DataFrame:
+    span = second_half(findings.results.cycles)
+    columns = {name: findings.pooled(name, "filter", *span) for name in CURVES} | {
+        "free_rmse": findings.pooled("rmse", "free", *span),
+        "withheld_rmse": findings.departures.pooled("withheld", *span)["analysis_rmse"],
+        "forecast_rmse": findings.departures.pooled("used", *span)["forecast_rmse"],
+    }
+    return pd.DataFrame(columns, dtype=np.float64).rename_axis("field")

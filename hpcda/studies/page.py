@@ -1,0 +1,68 @@
+"""A sweep's page. It has the look and the scripts of a comparison's."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from hpcda.studies.plots import Settings, colours_of, health_charts, score_charts
+from hpcda.studies.tables import MEASURES, Row, lead_measure, show_estimate, shown_measures
+from hpcda.verification.page import rendering
+from hpcda.verification.results import Field
+
+
+def write_page(path: Path, folder: Path, summary: Row, settings: Settings, field: Field) -> None:
+    outcomes = [one for seeds in settings.values() for one in seeds.values()]
+    payload, rows = rendering.Payload(), summary["settings"]
+    fields = {each.key: each for one in outcomes for each in one.fields}
+    data = {
+        "first": field.key,
+        "health": list(map(payload.chart, health_charts(settings))),
+        "fields": [
+            each._asdict()
+            | {"key": each.key, "name": each.name, "title": each.title}
+            | {"observed": any(each.key in one.observed for one in outcomes)}
+            | {"charts": list(map(payload.chart, score_charts(settings, each)))}
+            for each in sorted(fields.values(), key=lambda each: (each.variable, each.level or 0))
+        ],
+    }
+    lead = lead_measure(rows)
+    ranked = [row for row in rows if lead and row[lead]]
+    rendering.render(
+        path,
+        _template(),
+        ["comparison.js"],
+        payload.encode(data),
+        summary=summary,
+        name=folder.resolve().name,
+        field=field,
+        lead=lead,
+        best=min(ranked, key=lambda row: row[lead]["mean"], default=None),
+        colours=colours_of(settings),
+        titles={name: title for name, (title, _) in MEASURES.items()},
+        shown=shown_measures,
+        show=show_estimate,
+        scale=_scale,
+    )
+
+
+def _template() -> Any:
+    """Loaded here, since it lies outside the folder that `render` looks in."""
+    folders = [Path(__file__).parent, Path(rendering.__file__).parent / "assets"]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(folders),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("sweep.html")
+
+
+def _scale(rows: Sequence[Row], name: str) -> Callable[[float], str]:
+    """From a ratio to its place on a logarithmic bar that holds 1 and every interval."""
+    ends = [row[name][end] or 1 for row in rows if row[name] for end in ("low", "mean", "high")]
+    low, high = math.log(min(1, *ends)) - 0.01, math.log(max(1, *ends)) + 0.01
+    return lambda ratio: f"{0.04 + 0.92 * (math.log(ratio) - low) / (high - low):.1%}"

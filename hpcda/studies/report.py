@@ -1,0 +1,98 @@
+"""A sweep's report: its settings side by side, over the runs that are complete."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcda.campaign.status import cycles_done
+from hpcda.campaign.store.files import make_folder
+from hpcda.errors import InputError
+from hpcda.progress import Progress
+from hpcda.studies.intervals import CONFIDENCE, Seeds, effects, measure
+from hpcda.studies.outcomes import Outcome
+from hpcda.studies.page import write_page
+from hpcda.studies.plan import Run, read_plan
+from hpcda.studies.plots import write_figures
+from hpcda.studies.tables import format_summary, write_tables
+from hpcda.verification.findings import choose_fields
+from hpcda.verification.results import Results
+from hpcda.verification.tables import write_json
+from hpcda.verification.tasks import task_runner
+
+FORMAT_VERSION = 1
+
+
+def make_sweep_report(
+    folder: Path,
+    out: Path,
+    brief: bool = False,
+    keys: Sequence[str] = (),
+    scheduler: str | None = None,
+    between_steps: Callable[[], None] = lambda: None,
+) -> dict[str, Any]:
+    """Print the table, write the files and return the summary. `between_steps` may raise."""
+    runs = read_plan(folder)
+    complete = [run for run in runs if _is_complete(folder / run.path)]
+    if not complete:
+        raise InputError(f"{folder} has no complete run yet. `hpcda status` shows its progress.")
+    chosen = choose_fields(Results(folder / complete[0].path).fields, keys)
+    make_folder(out)
+    outcomes, own = [], out.resolve() == folder.resolve()
+    with task_runner(scheduler) as runner, Progress(len(complete), "run") as progress:
+        for run in complete:
+            outcomes.append(Outcome.of(run, folder, runner, own, between_steps))
+            progress.advance()
+
+    settings: dict[str, dict[int, Outcome]] = {run.label: {} for run in runs}
+    for one in outcomes:
+        settings[one.run.label][one.run.seed] = one
+    field = (chosen or outcomes[0].fields)[0]
+    summary = _summarise(runs, outcomes, settings, field.key)
+    write_json(out / "summary.json", summary)
+    print(format_summary(summary), flush=True)
+    if not brief:
+        write_tables(out, summary, outcomes)
+        write_page(out / "report.html", folder, summary, settings, field)
+        write_figures(out, summary, settings, chosen or outcomes[0].figure_fields)
+        print(f"The report is {out / 'report.html'}", flush=True)
+    return summary
+
+
+def _is_complete(folder: Path) -> bool:
+    done, wanted = cycles_done(folder)
+    return done >= wanted
+
+
+def _summarise(
+    runs: Sequence[Run], outcomes: Sequence[Outcome], settings: Mapping[str, Seeds], field: str
+) -> dict[str, Any]:
+    first, values = outcomes[0].run, {run.label: run.settings for run in runs}
+    rows = [
+        {"label": label, "values": values[label], "seeds": list(seeds)}
+        | measure(seeds, settings[first.label], field)
+        | {"warnings": dict(Counter(title for one in seeds.values() for title in one.warnings))}
+        for label, seeds in settings.items()
+    ]
+    notes = []
+    if lacking := len(runs) - len(outcomes):
+        notes.append(
+            f"{lacking} of {len(runs)} runs are not complete, and are left out. If they failed, "
+            "the others flatter their settings. `hpcda status` lists them."
+        )
+    if first.label != runs[0].label:
+        notes.append(f"The first setting has no complete run, so ratios are to {first.label}.")
+    if len({one.health.index[-1] for one in outcomes}) > 1:
+        notes.append("The runs differ in length, so they are scored over different dates.")
+    varied = sum(len({run.settings[key] for run in runs}) > 1 for key in first.settings)
+    return {
+        "format": FORMAT_VERSION,
+        "confidence": CONFIDENCE,
+        "runs": len(runs),
+        "runs_done": len(outcomes),
+        "first": first.label,
+        "field": field,
+        "notes": notes,
+        "settings": rows,
+        "effects": effects(outcomes, first.settings) if varied > 1 else [],
+    }

@@ -1,0 +1,55 @@
+"""How far a sweep has come. Like a campaign's status, this takes no lock and needs no JAX."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcda.campaign.jobs import Job
+from hpcda.campaign.status import ask_slurm, cycles_done, describe_job, folder_state
+from hpcda.studies.plan import read_plan
+
+
+@dataclass(frozen=True)
+class SweepStatus:
+    """A sweep at one moment. Printing it gives a table.
+
+    `state` is as a campaign's, and cycles are summed over the runs. `settings` has, by label,
+    each seed's cycles done and wanted.
+    """
+
+    state: str
+    runs_done: int
+    runs: int
+    cycles_done: int
+    cycles: int
+    settings: dict[str, list[tuple[int, int]]]
+    job: Job | None
+    job_note: str | None
+
+    def __str__(self) -> str:
+        rows = {
+            "State": self.state,
+            "Runs": f"{self.runs_done} of {self.runs}",
+            "Cycles": f"{self.cycles_done} of {self.cycles}",
+        }
+        if job := describe_job(self.job) if self.job else self.job_note:
+            rows["Slurm job"] = job
+        lines = [f"{name:<11}{value}" for name, value in rows.items()]
+        unfinished = [
+            f"{label}: {' '.join(str(done) for done, _ in seeds)} of {seeds[0][1]}"
+            for label, seeds in self.settings.items()
+            if any(done < wanted for done, wanted in seeds)
+        ]
+        heading = ["", "Cycles by seed, of the unfinished settings"] if unfinished else []
+        return "\n".join(lines + heading + unfinished)
+
+
+def read_sweep_status(folder: Path) -> SweepStatus:
+    settings: dict[str, list[tuple[int, int]]] = {}
+    for run in read_plan(folder):
+        settings.setdefault(run.label, []).append(cycles_done(folder / run.path))
+    runs = [pair for seeds in settings.values() for pair in seeds]
+    complete = sum(done >= wanted for done, wanted in runs)
+    done, wanted = map(sum, zip(*runs, strict=True))
+    job, note = ask_slurm(folder)
+    state = folder_state(folder, complete == len(runs), job)
+    return SweepStatus(state, complete, len(runs), done, wanted, settings, job, note)

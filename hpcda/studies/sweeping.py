@@ -1,0 +1,72 @@
+"""A sweep from its checks to its report, here or on Slurm."""
+
+import shutil
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from hpcda.campaign.signals import Stopped, StopRequest
+from hpcda.campaign.store import lock
+from hpcda.campaign.submission import check_submittable, refuse_second_job
+from hpcda.errors import RunError
+from hpcda.parallel import World
+from hpcda.studies.array import array_job, queue_sweep
+from hpcda.studies.grid import Checked, record_grid
+from hpcda.studies.local import run_here
+
+Check = Callable[[], list[Checked]]
+
+
+def run_sweep(world: World, folder: Path, check: Check, request: StopRequest) -> None:
+    """Complete every run, and compare them. Every rank calls this."""
+    with ExitStack() as stack:
+
+        def begin() -> list[Checked]:
+            if shutil.which("squeue"):  # the folder may have come from a cluster
+                refuse_second_job(folder)
+            checked = check()
+            stack.enter_context(lock(folder))
+            record_grid(folder, checked)
+            return checked
+
+        def stop_if_asked() -> None:
+            if name := request.name():
+                raise Stopped(f"Stopped by {name} in the report. `hpcda report` makes it.")
+
+        def finish() -> None:
+            from hpcda.studies.report import make_sweep_report
+
+            if failures < len(checked):
+                make_sweep_report(folder, folder, between_steps=stop_if_asked)
+            if failures:
+                raise RunError(f"{failures} of {len(checked)} runs failed. Their lines say why.")
+
+        checked = world.on_root(begin)
+        failures = run_here(world, folder, checked, request)
+        world.on_root(finish)
+
+
+def submit_sweep(folder: Path, check: Check, dry_run: bool) -> None:
+    """Queue the runs that are not complete. A dry run prints the batch script instead."""
+    folder = folder.absolute()
+    check_submittable(folder, dry_run)
+    if not dry_run:
+        refuse_second_job(folder)
+    checked = check()
+    array = array_job(folder, checked)
+    if dry_run:
+        print(array.script if array else "Every run is complete.\n", end="")
+        return
+    with lock(folder):
+        refuse_second_job(folder)  # again, since the check may have taken long
+        record_grid(folder, checked)
+        queue_sweep(folder, checked, array)
+
+
+def list_sweep(folder: Path, check: Check) -> None:
+    """Print what a sweep would run."""
+    checked = check()
+    for run, config, _, done in checked:
+        print(f"{run.label}  seed {run.seed}  {min(done)} of {config.cycles} cycles")
+    todo = sum(not one.is_complete for one in checked)
+    print(f"The inputs are sound. {todo} of {len(checked)} runs are to do in {folder}.")
