@@ -7,11 +7,12 @@ not wait for it.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpcda.campaign.signals import Stopped, listening
+from hpcda.campaign.signals import Stopped, StopRequest, listening
 from hpcda.errors import InputError
 
 if TYPE_CHECKING:
@@ -119,7 +120,7 @@ def sweep(
     more values, seeds or cycles extends it. With `slurm` it is only queued, as an array. A dry run
     writes nothing, and prints the runs, or with `slurm` the batch script.
     """
-    with listening() as request:
+    with nullcontext(StopRequest()) if slurm or dry_run else listening() as request:
         from hpcda.parallel import join_world
         from hpcda.studies.grid import check_grid
         from hpcda.studies.sweeping import list_sweep, run_sweep, submit_sweep

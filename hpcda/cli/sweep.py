@@ -7,6 +7,7 @@ hpcda sweep my.toml --vary 'filter.n_eff=[20,30],[60,70]' --seeds 5 --submit
 """
 
 import argparse
+from contextlib import nullcontext
 from pathlib import Path
 
 import hpcda
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    with listening():
+    with nullcontext() if arguments.submit or arguments.dry_run else listening():
         from hpcda.campaign.loading import parse_overrides
         from hpcda.studies.grid import parse_axes
 
