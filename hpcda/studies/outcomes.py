@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hpcda.studies.plan import Run
+from hpcda.verification.clock import Clock
 from hpcda.verification.findings import Findings, second_half
 from hpcda.verification.results import Field, Results
 from hpcda.verification.tables import saved_scores, write_scores
@@ -16,7 +17,7 @@ from hpcda.verification.tasks import Runner
 from hpcda.verification.verdict import judge
 
 CURVES = ("rmse", "crps", "spread_skill")
-HEALTH = ("alpha", "n_eff", "ancestors")
+HEALTH = ("alpha", "n_eff", "ancestors", "inflation")
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Outcome:
     """
 
     run: Run
+    clock: Clock
     pooled: pd.DataFrame
     curves: pd.DataFrame
     health: pd.DataFrame
@@ -59,6 +61,7 @@ class Outcome:
         seconds = findings.health.filter(like="_seconds").sum(axis=1, min_count=1)
         return cls(
             run,
+            results.clock,
             _pooled(findings),
             pd.concat(curves, axis=1),
             findings.health[list(HEALTH)].set_axis(results.days).astype(float),
@@ -71,7 +74,7 @@ class Outcome:
 
 
 def _pooled(findings: Findings) -> pd.DataFrame:
-    span = second_half(findings.results.cycles)
+    span = second_half(findings.results.scored)
     columns = {name: findings.pooled(name, "filter", *span) for name in CURVES} | {
         "free_rmse": findings.pooled("rmse", "free", *span),
         "withheld_rmse": findings.departures.pooled("withheld", *span)["analysis_rmse"],

@@ -15,7 +15,8 @@ from matplotlib.ticker import MaxNLocator
 from hpcda.studies.intervals import Seeds
 from hpcda.studies.outcomes import Outcome
 from hpcda.studies.tables import MEASURES, Row, shown_measures
-from hpcda.verification.plots.chart import DAYS, GREY, PALETTE, Chart, Series, level, line
+from hpcda.verification.clock import Clock
+from hpcda.verification.plots.chart import GREY, PALETTE, Chart, Series, level, line
 from hpcda.verification.printing import WIDTH, chart_sheet, heading, place, print_style, save
 from hpcda.verification.results import Field
 
@@ -34,10 +35,11 @@ def score_charts(settings: Settings, field: Field) -> list[Chart]:
     def lines(name: str) -> list[Series]:
         return _lines(settings, lambda one: one.curves.get((name, field.key)))
 
+    time = _clock(settings).label
     charts = [
-        Chart("RMSE of the mean", DAYS, field.with_units("RMSE"), lines("rmse")),
-        Chart("Fair CRPS", DAYS, field.with_units("CRPS"), lines("crps")),
-        Chart("Spread over skill", DAYS, "spread / RMSE", [*lines("spread_skill"), level("", 1)]),
+        Chart("RMSE of the mean", time, field.with_units("RMSE"), lines("rmse")),
+        Chart("Fair CRPS", time, field.with_units("CRPS"), lines("crps")),
+        Chart("Spread over skill", time, "spread / RMSE", [*lines("spread_skill"), level("", 1)]),
     ]
     return [chart for chart in charts if chart]
 
@@ -46,10 +48,12 @@ def health_charts(settings: Settings) -> list[Chart]:
     def lines(name: str) -> list[Series]:
         return _lines(settings, lambda one: one.health[name])
 
+    time = _clock(settings).label
     charts = [
-        Chart("Tempering", DAYS, "exponent α", lines("alpha"), log_y=True),
-        Chart("Effective size", DAYS, "N_eff", lines("n_eff")),
-        Chart("Distinct ancestors", DAYS, "particles", lines("ancestors")),
+        Chart("Tempering", time, "exponent α", lines("alpha"), log_y=True),
+        Chart("Effective size", time, "N_eff", lines("n_eff")),
+        Chart("Distinct ancestors", time, "particles", lines("ancestors")),
+        Chart("Inflation", time, "factor", lines("inflation")),
     ]
     return [chart for chart in charts if chart]
 
@@ -73,14 +77,18 @@ def write_figures(out: Path, summary: Row, settings: Settings, fields: Sequence[
             save(chart_sheet(errors, title), out, "errors")
 
 
+def _clock(settings: Settings) -> Clock:
+    return next(one.clock for seeds in settings.values() for one in seeds.values())
+
+
 def _lines(settings: Settings, values_of: Callable[[Outcome], pd.Series | None]) -> list[Series]:
     """Geometric means over the seeds."""
-    colours, series = colours_of(settings), []
+    colours, per_day, series = colours_of(settings), _clock(settings).per_day, []
     for label, seeds in settings.items():
         if found := [one for one in map(values_of, seeds.values()) if one is not None]:
             table = pd.concat(found, axis=1)
             mean = np.exp(np.log(table.where(table > 0)).mean(axis=1))
-            series.append(line(label, mean.index, mean, colours[label]))
+            series.append(line(label, mean.index * per_day, mean, colours[label]))
     return series
 
 
