@@ -179,7 +179,7 @@ def test_igra(files, save, monkeypatch):
     assert read_observations(save(text))["time"][0] == datetime(2010, 6, 1, 23)
 
 
-@pytest.mark.parametrize("layout", ["by station", "by year", "parquet"])
+@pytest.mark.parametrize("layout", ["by station", "by year", "parquet", "through pandas"])
 def test_ghcnh(save, layout):
     table = pd.DataFrame(
         {
@@ -192,7 +192,11 @@ def test_ghcnh(save, layout):
         }
     )
     place = {"Station_ID": "USW1", "Latitude": 39.875, "Longitude": -75.2, "Elevation": -999.9}
-    if layout == "by station":
+    if layout == "through pandas":  # which writes 3.0 in a column with a gap
+        table["temperature_Quality_Code"] = [5, 5, 2, 1, 3, None]
+        table["temperature_Source_Code"] = [343, 223, 343, 343, 343, None]
+        table = table.assign(**place, Year=2025.0, Month=9.0, Day=1.0, Hour=range(6), Minute=4.0)
+    elif layout == "by station":
         table = table.assign(**place, Year=2025, Month=9, Day=1, Hour=range(6), Minute=4)
     else:
         place = {title.upper().removesuffix("_ID"): value for title, value in place.items()}

@@ -175,6 +175,21 @@ def test_a_later_piece_settles_the_order_of_day_and_month(read, tmp_path, monkey
     assert [len(piece) for piece in read_reports(tmp_path / "reports")] == [1, 1, 1]
 
 
+@pytest.mark.parametrize(
+    ("clocks", "expected"),
+    [
+        (["15", "0", "630", "1200"], ["00:15", "00:00", "06:30", "12:00"]),
+        (["15", "0", "6"], ["15:00", "00:00", "06:00"]),
+        (["15.0", "NaN", "6.0"], ["15:00", None, "06:00"]),
+    ],
+)
+def test_clock_times_that_were_saved_as_numbers(read, monkeypatch, clocks, expected):
+    monkeypatch.setattr(sheets, "PIECE_ROWS", 1)
+    rows = "".join(f"2021-01-02,{clock},5,5,t,500,250\n" for clock in clocks)
+    times = read(HEADER.replace("time", "date,hour") + rows)["time"]
+    assert list(times) == [pd.Timestamp(clock and f"2021-01-02 {clock}") for clock in expected]
+
+
 def test_nines_are_missing_only_where_they_cannot_be_values(read):
     cells = ["t,500,999.9", "msl,,99999", "gh,300,9999", "msl,,-9999", "temperature,sfc,280"]
     reports = read(HEADER + "".join(f"2021-01-01,0,-99,{cell}\n" for cell in cells))

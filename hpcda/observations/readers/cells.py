@@ -44,6 +44,11 @@ def parse_each(cells: pd.Series, parse: Callable[[str], Any], dtype: Any) -> np.
     return np.array(results, dtype)[codes]
 
 
+def whole(cells: pd.Series) -> pd.Series:
+    """12 for 12.0, as pandas saves a column of whole numbers that has a gap."""
+    return cells.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
+
+
 def matches(cells: pd.Series, pattern: str) -> np.ndarray:
     """Where the whole text fits the pattern."""
     return cells.str.fullmatch(f"(?:{pattern})").to_numpy(bool)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from hpcda.data.units import ZERO_CELSIUS
-from hpcda.observations.readers.cells import matches
+from hpcda.observations.readers.cells import matches, whole
 from hpcda.observations.readers.noaa import BAD_CODES, station_pieces
 from hpcda.observations.readers.options import ReadOptions
 from hpcda.observations.readers.reports import one_row_per_value
@@ -38,7 +38,7 @@ def read_sheet(sheet: Sheet, options: ReadOptions) -> Iterator[pd.DataFrame]:
         values, flags = pd.DataFrame(index=cells.index), pd.DataFrame(index=cells.index)
         for name, (title, factor, offset) in _ELEMENTS.items():
             values[name] = cells[title] * factor + offset
-            flags[name] = _is_bad(*(cells[title + suffix] for suffix in _SUFFIXES))
+            flags[name] = _is_bad(*(whole(cells[title + suffix]) for suffix in _SUFFIXES))
         yield one_row_per_value(places, values, flags, "ghcnh")
 
 
