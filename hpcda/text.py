@@ -12,6 +12,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_ZEROS: dict[tuple[bool, ...], str] = {
+    (False, True) * 4: "utf-16-le",
+    (True, False) * 4: "utf-16-be",
+}
 # Python's "surrogateescape" keeps a byte that is not UTF-8 as the code point 0xDC00 + byte.
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
@@ -23,8 +27,7 @@ def detect_encoding(head: bytes) -> str | None:
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return name
-    zeros = [byte == 0 for byte in head[:8]]
-    return {(False, True) * 4: "utf-16-le", (True, False) * 4: "utf-16-be"}.get(tuple(zeros))
+    return _ZEROS.get(tuple(byte == 0 for byte in head[:8]))
 
 
 def repair_legacy_bytes(text: str) -> str:

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from hpcda.data.times import STEP, show
 from hpcda.errors import InputError
 from hpcda.filtering import Purpose, random_key
 from hpcda.models.gencast import Scaling
-from hpcda.observations.operators import Joined, Terrain, report_operator
+from hpcda.observations.operators import Joined, Operator, Terrain, report_operator
 from hpcda.observations.quality import STATUSES, Screen, Status, by_name
 from hpcda.observations.readers import read_reports
 from hpcda.observations.sheet import Sheet, is_placed, stack_tables
@@ -181,11 +181,11 @@ class Observing:
         hours = np.abs(reports["time"].to_numpy() - self._time(cycle)) / np.timedelta64(1, "h")
         return reports, hours <= self._settings.window_hours
 
-    def _draw(self, networks: SyntheticObservations, cycle: int) -> tuple[Callable, pd.DataFrame]:
+    def _draw(self, networks: SyntheticObservations, cycle: int) -> tuple[Operator, pd.DataFrame]:
         key = random_key(self._seed, Purpose.OBSERVATION_NOISE, cycle)
         drawn = networks.draw(key, self._truth(cycle), self._time(cycle))
         error = np.asarray(drawn.error, float)
-        return drawn.operator, networks.describe(self._time(cycle)).assign(
+        return cast(Operator, drawn.operator), networks.describe(self._time(cycle)).assign(
             time=self._time(cycle),
             station="",
             elevation=np.nan,

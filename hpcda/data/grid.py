@@ -135,7 +135,7 @@ class Plane:
 
         A periodic axis is a circle of its own length, so distances along it are chords.
         """
-        axes = []
+        axes: list[np.ndarray] = []
         for along, length, wraps in zip((y, x), self.shape, self.periodic, strict=True):
             places, radius = np.asarray(along, float), length / (2 * np.pi)
             circle = [radius * np.cos(places / radius), radius * np.sin(places / radius)]

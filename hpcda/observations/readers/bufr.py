@@ -28,8 +28,8 @@ SCREEN_HEIGHTS = (1.0, 5.0)  # m; thermometers outside these are on the grass or
 _KINDS = {0: "synop", 1: "synop", 2: "temp"}  # by data category: land, sea, soundings
 _CLOCK = ("year", "month", "day", "hour", "minute")
 _ELEVATIONS = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
-_PLACE = (*_CLOCK, *_ELEVATIONS, *TEXT_ELEMENTS, "blockNumber", "stationNumber")
-_PLACE += ("latitude", "longitude")
+_POSITION = ("latitude", "longitude", *_ELEVATIONS)
+_PLACE = (*_CLOCK, *_POSITION, *TEXT_ELEMENTS, "blockNumber", "stationNumber")
 _SENSOR_HEIGHT = "heightOfSensorAboveLocalGroundOrDeckOfMarinePlatform"
 _MEASURED = {
     "synop": {

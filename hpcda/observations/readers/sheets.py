@@ -28,19 +28,15 @@ class Delimited:
     def __init__(self, source: Source, encoding: str | None) -> None:
         self.source, self.encoding = source, encoding
         self.header: list[str] = []
-        most = 1
+        most = 1.0
         for number, line in enumerate(islice(source.lines(encoding), MAX_TITLE_LINES + 1), 1):
             for separator in SEPARATORS:
                 titles = _titles(line, separator)
                 known = len(find_columns(titles))
                 # Any title splits at spaces, so a real separator is preferred.
                 if (score := known / 2 + 0.1 if separator == " " else known) > most and known > 1:
-                    most, self.header, self.separator, self._start = (
-                        score,
-                        titles,
-                        separator,
-                        number,
-                    )
+                    most = score
+                    self.header, self.separator, self._start = titles, separator, number
         if not self.header:
             raise InputError(
                 f"it is not BUFR, ISD, GHCNh, IGRA or Parquet, and its first {MAX_TITLE_LINES} "

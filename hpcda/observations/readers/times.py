@@ -33,8 +33,8 @@ _TIME = re.compile(
 )
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})")
 _FILLERS = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|[-/.,]", re.I)
-_DATES = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %b %d")
-_DATES += ("%d%b%Y", "%d %b %y")
+_YEAR_FIRST = ("%Y %m %d", "%Y%m%d", "%Y %b %d")
+_DATES = (*_YEAR_FIRST, "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d%b%Y", "%d %b %y")
 _NOT_A_TIME = (
     "That is not a time. Write it like 2021-01-31 12:00, or set time_format, "
     'to a pattern like "%d/%m/%y %H:%M" or to "excel" or "unix" for numbers'

@@ -70,8 +70,9 @@ class SyntheticObservations:
             return self._parts
         if time is None:
             raise InputError("A swath moves from cycle to cycle. Give the cycle's time.")
+        moment = np.asarray(time).flat[0]
         return [
-            network.rows(self._setting, np.asarray(time)[()]) if network.moves else part
+            network.rows(self._setting, moment) if network.moves else part
             for network, part in zip(self._networks, self._parts, strict=True)
         ]
 
