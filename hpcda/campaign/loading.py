@@ -1,5 +1,6 @@
 """From a TOML file or a preset's name, and `--set` overrides, to a validated config."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
@@ -24,6 +25,14 @@ LOCATION_KEYS = (
     "initial.path",
     "reference.path",
     "observations.files",
+)
+_SLIPS = {
+    r"^\s*```": "Remove the code fence",
+    r"[^\S \t]|[\u200b\ufeff]": "Replace its special spaces with plain ones",
+    r'"[^"]*\\': "Write a path with /, or between single quotes",
+}
+_SYNTAX = (
+    "Text needs straight quotes, and numbers a decimal point; `hpcda init demo` prints an example"
 )
 
 
@@ -93,13 +102,15 @@ def _find(source: str) -> Path:
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_BYTES)
     try:
-        return tomllib.loads(read_text(path, MAX_BYTES))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, and numbers a decimal "
-            "point; `hpcda init demo` prints an example."
-        ) from error
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        fix = next((fix for pattern, fix in _SLIPS.items() if re.search(pattern, line)), _SYNTAX)
+        shown = f", in {line[:120]!r}" if line else ""
+        raise InputError(f"{path} is not valid TOML: {error}{shown}. {fix}.") from error
 
 
 def _anchored(value: Any) -> Any:

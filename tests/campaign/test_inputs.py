@@ -53,6 +53,22 @@ def test_bad_setting(refusal, assignment, message):
 
 
 @pytest.mark.parametrize(
+    ("line", "fix"),
+    [
+        ("cycles =\xa04", "special spaces"),
+        ("```toml", "code fence"),
+        ('reference.path = "data\\era5.nc"', "single quotes"),
+        ("reference.path = “era5.nc”", "straight quotes"),
+    ],
+)
+def test_a_slip_in_a_config_is_shown_with_its_fix(tmp_path, line, fix):
+    (tmp_path / "config.toml").write_text(f"seed = 1\n{line}\n", encoding="utf-8")
+    with pytest.raises(hpcda.InputError, match=f"line 2.*{fix}") as refused:
+        hpcda.load_config(tmp_path / "config.toml")
+    assert repr(line) in str(refused.value)
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda x: x.assign(temperature=x.temperature + 273), "Check its units"),
