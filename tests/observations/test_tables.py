@@ -190,6 +190,26 @@ def test_clock_times_that_were_saved_as_numbers(read, monkeypatch, clocks, expec
     assert list(times) == [pd.Timestamp(clock and f"2021-01-02 {clock}") for clock in expected]
 
 
+@pytest.mark.parametrize(
+    ("titles", "cells", "options"),
+    [
+        ("date (CET),time", "2021-01-15,07:30", {}),
+        ("date (yyyy-mm-dd),time (hh:mm)", "2021-01-15,06:30", {}),
+        ("date,time", "44211,06:30", {"time_format": "excel"}),
+        ("date,time", "44211,0.2708333", {"time_format": "excel"}),
+        ("time,tz", "44211.3125,CET", {"time_format": "excel"}),
+    ],
+)
+def test_a_time_in_two_columns(read, titles, cells, options):
+    reports = read(HEADER.replace("time", titles) + f"{cells},5,5,t,500,250", **options)
+    assert list(reports["time"]) == [datetime(2021, 1, 15, 6, 30)]
+
+
+def test_a_clock_under_an_unknown_title_is_pointed_out(read, caplog):
+    read(HEADER.replace("time", "date,Local time") + "2021-01-15,06:30,5,5,t,500,250")
+    assert "'local time' is ignored, and a date alone means midnight" in caplog.text
+
+
 def test_nines_are_missing_only_where_they_cannot_be_values(read):
     cells = ["t,500,999.9", "msl,,99999", "gh,300,9999", "msl,,-9999", "temperature,sfc,280"]
     reports = read(HEADER + "".join(f"2021-01-01,0,-99,{cell}\n" for cell in cells))

@@ -33,6 +33,7 @@ _HEADER_UNITS = {
     "level": {"": 1.0, "hpa": 1.0, "mb": 1.0, "mbar": 1.0, "pa": 0.01},
     "elevation": {"": 1.0, "m": 1.0, "masl": 1.0, "ft": 0.3048, "feet": 0.3048},
 }
+_CLOCK = re.compile("time|hour|clock|hh|^hr|utc|gmt|heure|hora|zeit")
 _FLAGS = dict.fromkeys(["true", "yes", "1"], True) | dict.fromkeys(["false", "no", "0", ""], False)
 _AT_SURFACE = {aloft: surface for surface, aloft in ALOFT.items()}
 
@@ -189,3 +190,10 @@ def _check_header(sheet: Sheet, columns: dict[str, int]) -> None:
     for name in ("level", "error", "units", "elevation", "station"):
         if name not in columns and (near := difflib.get_close_matches(name, unused, 1, 0.7)):
             logger.warning("%s: column %r is ignored. Is it %s?", sheet.source.name, near[0], name)
+    if not {"time", "hour"} & set(columns) and (clocks := list(filter(_CLOCK.search, unused))):
+        logger.warning(
+            "%s: column %r is ignored, and a date alone means midnight. "
+            "If it is the time of day, name it time.",
+            sheet.source.name,
+            clocks[0],
+        )

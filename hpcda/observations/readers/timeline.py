@@ -1,5 +1,6 @@
 """The times of a sheet's rows, from one column or several."""
 
+import re
 from collections.abc import Callable
 from datetime import UTC, datetime, tzinfo
 from functools import cache, lru_cache
@@ -15,6 +16,8 @@ from hpcda.observations.readers.options import ReadOptions
 from hpcda.observations.readers.sheets import Sheet
 from hpcda.observations.readers.times import parse_time, parse_zone, shows_day_first
 
+_CLOCKS = ("time", "hour", "date")
+_PARTS = ("year", "month", "day", "hour", "minute")
 _START = datetime(1970, 1, 1)
 _HHMM = r"(?:0?\d|1\d|2[0-4])[0-5]\d"
 _NO_TIME = np.iinfo(np.int64).min
@@ -53,8 +56,8 @@ class Timeline:
         titles = [
             self._sheet.header[self._columns[name]] for name in _CLOCKS if name in self._columns
         ]
-        title = titles[0] if titles else ""
-        stated = "UTC" if title.upper().endswith("UTC") else bracketed(title)
+        title = next(filter(_zone_in, titles), "")
+        stated = _zone_in(title)
         try:
             return parse_zone(stated)
         except ValueError:
@@ -66,8 +69,10 @@ class Timeline:
         return parse_zone(options.time_zone) if options.time_zone else UTC
 
 
-_CLOCKS = ("time", "hour", "date")
-_PARTS = ("year", "month", "day", "hour", "minute")
+def _zone_in(title: str) -> str:
+    """What a title says of its zone. `time (hh:mm)` says nothing."""
+    stated = "UTC" if title.upper().endswith("UTC") else bracketed(title)
+    return "" if re.fullmatch(r"(?i)[ymdhs\W]*", stated) else stated
 
 
 def _joined(piece: pd.DataFrame, has_minutes: Callable[[], bool]) -> pd.Series:

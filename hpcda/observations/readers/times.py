@@ -87,11 +87,20 @@ def _by_format(text: str, form: str) -> datetime:
     with suppress(ValueError, OverflowError):
         if form not in EPOCHS:
             return datetime.strptime(text, form)
-        start, step = EPOCHS[form]
-        return start + timedelta(seconds=round(float(text.replace(",", ".")) * step))
+        return _counted(text, *EPOCHS[form])
     if re.match(r"\d{4}-\d\d-\d\d", text):  # one option serves all files, and some need none
         return _by_shape(text, lambda: None)
     raise ValueError(f"That does not fit the time_format {form!r}. Correct one of them")
+
+
+def _counted(text: str, start: datetime, step: int) -> datetime:
+    """A count, and what other columns add to it: a fraction of a day, a clock time, a zone."""
+    count, *rest = text.replace(",", ".").split()
+    fraction = rest.pop(0) if rest and re.fullmatch(r"0?\.\d+", rest[0]) else 0
+    time = start + timedelta(seconds=round(float(count) * step + float(fraction) * 86400))
+    if not rest:
+        return time
+    return _by_shape(" ".join([str(time).removesuffix(" 00:00:00"), *rest]), lambda: None)
 
 
 def _by_shape(text: str, day_first: Callable[[], bool | None]) -> datetime:
