@@ -14,7 +14,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import official
 import pandas as pd
@@ -83,9 +82,7 @@ def time_one_cycle(folder: Path, count: int) -> dict[str, float]:
     observing.describe()
     read = time.process_time()
     observed = Assimilation(world, observing, 1, {})
-    predict = jax.jit(lambda operator, states: jax.vmap(operator)(states))
-    operator = observed.one_by_one().operator
-    plan = observed.check([np.asarray(predict(operator, one)) for _, one in ensemble.items()])
+    plan = observed.check([observed.predict(one[-1]) for _, one in ensemble.items()])
     checked = time.process_time()
     observed.write_feedback(folder, ensemble, plan)
     return {
