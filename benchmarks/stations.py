@@ -43,6 +43,7 @@ WILD_EVERY = 1000
 SETTINGS = {
     "observations.synthetic": [],
     "observations.quality.withhold": 0.1,
+    "filter.method": "hybrid",
     "filter.particles": 8,
 }
 

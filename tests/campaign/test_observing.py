@@ -160,10 +160,15 @@ def test_varying_counts_compile_once_and_an_empty_cycle_is_a_forecast(run):
     assert list(xr.open_zarr(folder / "analysis.zarr").ancestor[1]) == list(range(7))
 
 
-def test_wild_values_change_nothing(config, campaign, tmp_path):
+@pytest.mark.parametrize("method", ["auxiliary", "hybrid"])
+def test_wild_values_change_nothing(config, campaign, tmp_path, method):
+    """But for rounding: the support is chosen before the check, so it has their nodes too."""
+    if method != config.filter.method:
+        config = hpcda.load_config(config, {"filter.method": method})
+        campaign = hpcda.run(config, tmp_path / "wild")
     tame = config.observations.files[0].replace("*", "a")
-    hpcda.run(config, tmp_path, {"observations.files": [tame]})
-    assert_same_campaign(tmp_path, campaign, tolerance=0)
+    folder = hpcda.run(config, tmp_path / "tame", {"observations.files": [tame]})
+    assert_same_campaign(folder, campaign)
 
 
 def test_two_ranks_equal_one(campaign, tmp_path):
