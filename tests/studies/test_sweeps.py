@@ -14,7 +14,7 @@ import hpcda
 from hpcda.campaign.store import EnsembleStore, lock
 from hpcda.cli import main
 from hpcda.studies import local
-from hpcda.studies.grid import parse_axes
+from hpcda.studies.grid import check_grid, parse_axes
 from hpcda.studies.plan import read_plan
 from tests.ring import RING, settings, states
 from tests.verification.conftest import browser, visit  # noqa: F401
@@ -159,6 +159,13 @@ def test_a_dry_run_writes_nothing_and_a_table_keeps_the_keys_that_are_set(tmp_pa
     assert "#SBATCH --array=0-3%4" in capsys.readouterr().out
     assert command(out, vary, "--set=filter.particles=0", "--dry-run") == 2
     assert not out.exists()
+
+
+def test_a_path_in_a_table_starts_at_the_working_directory(ring_campaign, tmp_path, monkeypatch):
+    monkeypatch.chdir(ring_campaign.parent)
+    starts = {"initial": [{"path": ring_campaign.name}]}
+    (one,) = check_grid("lorenz96", starts, 1, tmp_path, SHORT)
+    assert Path(one.config.initial.path).samefile(ring_campaign)
 
 
 @pytest.mark.parametrize(
