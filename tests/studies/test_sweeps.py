@@ -21,6 +21,7 @@ from tests.verification.conftest import browser, visit  # noqa: F401
 
 SHORT = RING | {"cycles": 2, "free.members": 0}
 VARY = {"filter.method": ["guided", "hybrid"]}
+FORMAT_1 = Path(__file__).with_name("v1")  # what `finished` stored then. Never change it.
 MARKUP = "=<img src=x onerror=alert(1)>\"'$\\frac$&amp;<!--<script>"
 
 
@@ -101,10 +102,19 @@ def test_it_goes_on_after_a_stop_and_a_failure_and_runs_nothing_twice(folder, mo
 
 
 def test_the_stored_plan_of_format_1_opens_and_names_the_same_folders(folder, capsys):
-    shutil.copy(Path(__file__).with_name("sweep-v1.json"), folder / "sweep.json")
+    shutil.copy(FORMAT_1 / "sweep.json", folder / "sweep.json")
     assert (hpcda.status(folder).state, hpcda.status(folder).runs) == ("finished", 4)
     assert main(["report", str(folder), "--brief"]) == 0
     assert "error / first" in capsys.readouterr().out
+
+
+def test_the_report_keeps_the_keys_and_columns_of_format_1(finished):
+    old, new = (json.loads((one / "summary.json").read_text()) for one in (FORMAT_1, finished))
+    assert new["format"] == old["format"]
+    assert {*pd.json_normalize(old)} <= {*pd.json_normalize(new)}
+    assert {*pd.json_normalize(old["settings"])} <= {*pd.json_normalize(new["settings"])}
+    for name in ("settings.csv", "runs.csv"):
+        assert {*pd.read_csv(FORMAT_1 / name)} <= {*pd.read_csv(finished / name)}
 
 
 @pytest.mark.parametrize(
