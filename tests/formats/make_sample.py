@@ -27,8 +27,9 @@ CONFIG = tiny.CONFIG | {
     "cycles": 2,
     "model": {"checkpoint": "cache:model/checkpoint.npz"},
     "reference": {"path": "cache:trajectory.nc"},
-    "filter": {"particles": 2, "n_eff": [1.2, 1.8]},
+    "filter": {"particles": 3},
 }
+STORES = ("analysis", "free", "reference", "smoothed")
 
 
 def anonymous(entry):
@@ -44,7 +45,8 @@ def main(archive):
         hpcda.train("trajectory.nc", "model", **TRAINING)
         Path("config.toml").write_text(tomli_w.dumps(CONFIG))
         hpcda.run("config.toml", "campaign")
-        for name in ("analysis", "free", "reference"):
+        hpcda.smooth("campaign", 1)
+        for name in STORES:
             xr.open_zarr(f"campaign/{name}.zarr").drop_encoding().to_netcdf(f"{name}.nc")
         with tarfile.open(archive, "w:xz") as tar:
             tar.add(".", filter=anonymous)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import hpcda
-from tests.formats.make_sample import TRAINING
+from tests.formats.make_sample import STORES, TRAINING
 
 
 @pytest.fixture(params=["v1"])
@@ -22,7 +22,7 @@ def sample(request, tmp_path, monkeypatch):
 
 def test_a_campaign_opens_and_is_extended(sample):
     def assert_stored_cycles_are_whole():
-        for name in ("analysis", "free", "reference"):
+        for name in STORES:
             expected = xr.load_dataset(sample / f"{name}.nc", decode_timedelta=False)
             stored = hpcda.open_store(sample / "campaign" / f"{name}.zarr")
             xr.testing.assert_equal(stored[list(expected)].sel(time=expected.time), expected)
