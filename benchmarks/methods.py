@@ -34,10 +34,10 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 FEW_METHODS = ("paper", "paper, tuned", "hybrid", "letkf")  # for the two other networks
 LETKF: dict[str, dict[str, Any]] = {  # chosen on the tuning data
-    "demo": {},
-    "real": {},
-    "sparse": {},
-    "nonlinear": {},
+    "demo": {"radius": 1500, "relaxation": 0.6},
+    "real": {"radius": 1500, "relaxation": 0.7},
+    "sparse": {"radius": 2500, "relaxation": 0.6},
+    "nonlinear": {"radius": 1500, "relaxation": 0.6},
 }
 LAG = 2
 
