@@ -33,6 +33,7 @@ class Outcome:
     """
 
     run: Run
+    start: np.datetime64
     clock: Clock
     pooled: pd.DataFrame
     curves: pd.DataFrame
@@ -61,6 +62,7 @@ class Outcome:
         seconds = findings.health.filter(like="_seconds").sum(axis=1, min_count=1)
         return cls(
             run,
+            results.start,
             results.clock,
             _pooled(findings),
             pd.concat(curves, axis=1),

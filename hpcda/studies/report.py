@@ -84,6 +84,11 @@ def _summarise(
         notes.append(f"The first setting has no complete run, so ratios are to {first.label}.")
     if len({one.health.index[-1] for one in outcomes}) > 1:
         notes.append("The runs differ in length, so they are scored over different dates.")
+    if len({one.start for one in outcomes}) > 1:
+        notes.append(
+            "The runs start at different dates, so they are scored on different weather. "
+            "To compare starts, set one initial.time for all."
+        )
     varied = sum(len({run.settings[key] for run in runs}) > 1 for key in first.settings)
     return {
         "format": FORMAT_VERSION,

@@ -14,7 +14,7 @@ import hpcda
 from hpcda.campaign.store import EnsembleStore, lock
 from hpcda.cli import main
 from hpcda.studies import local
-from hpcda.studies.grid import check_grid, parse_axes
+from hpcda.studies.grid import parse_axes
 from hpcda.studies.plan import read_plan
 from tests.ring import RING, settings, states
 from tests.verification.conftest import browser, visit  # noqa: F401
@@ -171,11 +171,13 @@ def test_a_dry_run_writes_nothing_and_a_table_keeps_the_keys_that_are_set(tmp_pa
     assert not out.exists()
 
 
-def test_a_path_in_a_table_starts_at_the_working_directory(ring_campaign, tmp_path, monkeypatch):
-    monkeypatch.chdir(ring_campaign.parent)
-    starts = {"initial": [{"path": ring_campaign.name}]}
-    (one,) = check_grid("lorenz96", starts, 1, tmp_path, SHORT)
-    assert Path(one.config.initial.path).samefile(ring_campaign)
+def test_starts_vary_as_tables_and_other_dates_are_noted(ring_campaign, tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcda.studies.plots.save", lambda *_: None)
+    monkeypatch.chdir(ring_campaign.parent)  # where a path in a table starts
+    starts = {"initial": [{}, {"path": ring_campaign.name}]}
+    hpcda.sweep("lorenz96", starts, tmp_path, SHORT | {"cycles": 1}, seeds=1)
+    (note,) = json.loads((tmp_path / "summary.json").read_text())["notes"]
+    assert "start at different dates" in note
 
 
 @pytest.mark.parametrize(
