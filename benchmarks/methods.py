@@ -1,4 +1,4 @@
-"""Every filter method at equal cost, and the smoother, on the demo and the real-data model.
+"""Every filter method at equal cost, and the smoother, on small models.
 
 python benchmarks/methods.py [CASE...] [--out DIR] [--reanalysis DIR]
 
@@ -23,7 +23,7 @@ from hpcda.campaign.needs import Work
 
 SPARSE = {"kind": "points", "count": 100, "variables": ["temperature"], "error": 0.1}
 SPEED = {"kind": "points", "count": 512, "variables": ["wind_speed"], "error": 0.5}
-NETWORKS = {"demo": None, "real": None, "sparse": SPARSE, "nonlinear": SPEED}
+NETWORKS = {"demo": None, "real": None, "sparse": SPARSE, "nonlinear": SPEED, "lorenz96": None}
 METHODS: dict[str, dict[str, Any]] = {
     "paper": {"method": "auxiliary", "n_eff_share": [60 / 256, 70 / 256]},
     "paper, tuned": {"method": "auxiliary", "n_eff_share": [0.7, 0.8]},
@@ -32,7 +32,11 @@ METHODS: dict[str, dict[str, Any]] = {
     "guided": {"method": "guided"},
     "bootstrap": {"method": "bootstrap", "n_eff_share": [0.7, 0.8]},
 }
-FEW_METHODS = ("paper", "paper, tuned", "hybrid", "letkf")  # for the two other networks
+FEWER_METHODS = {
+    "sparse": ("paper", "paper, tuned", "hybrid", "letkf"),
+    "nonlinear": ("paper", "paper, tuned", "hybrid", "letkf"),
+    "lorenz96": ("paper", "hybrid"),  # it shows the smoother with a model that is exact
+}
 LETKF: dict[str, dict[str, Any]] = {  # chosen on the tuning data
     "demo": {"radius": 1500, "relaxation": 0.6},
     "real": {"radius": 1500, "relaxation": 0.7},
@@ -43,9 +47,9 @@ LAG = 2
 
 
 def load_case(case: str, work: Path) -> Config:
-    source = reanalysis.prepare(work) if case == "real" else "demo"
-    network = NETWORKS[case]
-    return hpcda.load_config(source, {"observations.synthetic": [network]} if network else {})
+    if network := NETWORKS[case]:
+        return hpcda.load_config("demo", {"observations.synthetic": [network]})
+    return hpcda.load_config(reanalysis.prepare(work) if case == "real" else case)
 
 
 def affordable(config: Config, work: Work, settings: dict[str, Any], particles: int) -> int:
@@ -80,7 +84,7 @@ def study(case: str, options: argparse.Namespace) -> dict[str, dict[str, Any]]:
     """By method: intervals of its scores. RMSE and CRPS are relative to the paper's, by seed."""
     config = load_case(case, options.reanalysis)
     work, scores, results = Work(Inputs(config)), {}, {}
-    for name in FEW_METHODS if NETWORKS[case] else METHODS:
+    for name in FEWER_METHODS.get(case, METHODS):
         table = METHODS[name] | (LETKF[case] if name == "letkf" else {})
         table["particles"] = affordable(config, work, table, options.particles)
         settings = {"filter": table, "cycles": options.cycles}
