@@ -1,5 +1,6 @@
 """Typed tables of settings, and one clear message for all that is wrong in one."""
 
+import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar, get_args
@@ -10,10 +11,13 @@ from hpcda.errors import InputError, suggest
 
 T = TypeVar("T", bound=BaseModel)
 
+_DATE_FORM = "Write it like 2019-03-29T12:00:00"
+_UNQUOTED = {"int_type": r"-?\d+", "float_type": r"-?\d+(\.\d+)?", "bool_type": "true|false"}
+
 
 def _not_a_number(value: Any) -> Any:
     if str(value).replace(".", "", 1).isdecimal():  # it would be read as seconds since 1970
-        raise ValueError(f"{value} is not a date. Write it like 2019-03-29T12:00:00")
+        raise ValueError(f"{value} is not a date. {_DATE_FORM}")
     return value
 
 
@@ -51,7 +55,15 @@ def _explain(table: type[BaseModel], problem: Mapping[str, Any]) -> str:
         return f"{key}{': ' if key else ''}{problem['ctx']['error']}."
     if problem["type"] == "model_type":
         return f"{key} is {problem['input']!r}, but must be a table of keys, such as [{key}]."
+    if problem["type"].startswith("datetime"):
+        return f"{key} is {problem['input']!r}, which is not a date. {_DATE_FORM}."
+    if problem["type"] in _UNQUOTED and _is_quoted(problem["input"], _UNQUOTED[problem["type"]]):
+        return f"{key} is the text {problem['input']!r}. Write it without quotes."
     return f"{key} is {problem['input']!r}. {problem['msg'].replace('Input', 'It', 1)}."
+
+
+def _is_quoted(value: Any, pattern: str) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(pattern, value))
 
 
 def _candidates(table: type[BaseModel], place: tuple[Any, ...]) -> list[str]:

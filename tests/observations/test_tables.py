@@ -87,6 +87,7 @@ SPELLINGS = {
     "joined files": swap("186\n", "186\n" + CLEAN.splitlines(True)[0]),
     "names": swap("time,lat,lon", "Date/Time (UTC),LATITUDE,Long", "2m_temperature", "T2M"),
     "Pa": swap(",level,", ",Level [Pa],", "500", "50000"),
+    "cfgrib's levels": swap(",level,", ",isobaricInhPa,"),
     "hemispheres": swap("-33.5,-70.25", "33.5°S,70.25 W", "50.75", "50.75N"),
     "typography": swap("-33.5", "−３３.５", "1520", "1\xa0520"),
     "missing codes": swap("250.125,,,,", "250.125,N/A,,-,-999.9"),
@@ -208,6 +209,20 @@ def test_a_time_in_two_columns(read, titles, cells, options):
 def test_a_clock_under_an_unknown_title_is_pointed_out(read, caplog):
     read(HEADER.replace("time", "date,Local time") + "2021-01-15,06:30,5,5,t,500,250")
     assert "'local time' is ignored, and a date alone means midnight" in caplog.text
+
+
+@pytest.mark.parametrize("title", ["pressure_Pa", "P (hPa)", "press", "plevel", "air_pressure"])
+def test_levels_under_an_unknown_title_do_not_pass_for_the_surface(read, title):
+    table = HEADER.replace("level", title) + "2021-01-15,5,5,temperature,500,250"
+    with pytest.raises(InputError, match=r"line 2, variable is 'temperature'.*'level \(hPa\)'"):
+        read(table)
+    assert list(read(table, variables={"temperature": "t2m"})["variable"]) == ["2m_temperature"]
+
+
+@pytest.mark.parametrize("title", ["elev_ft", "m above sea level", "present_weather", "provider"])
+def test_without_levels_a_temperature_is_at_the_surface(read, title):
+    reports = read(HEADER.replace("level", title) + "2021-01-15,5,5,temperature,500,250")
+    assert list(reports["variable"]) == ["2m_temperature"]
 
 
 def test_nines_are_missing_only_where_they_cannot_be_values(read):

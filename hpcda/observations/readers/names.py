@@ -16,7 +16,7 @@ COLUMN_NAMES = {
     "lat": "lat latitude",
     "lon": "lon longitude long lng",
     "variable": "variable var variable_name parameter param element quantity",
-    "level": "level pressure_level level_hpa pressure_hpa plev lev pressure",
+    "level": "level pressure_level level_hpa pressure_hpa isobaricInhPa plev lev pressure",
     "value": "value val obs_value observed_value observation obs measurement",
     "error": "error err obs_error observation_error sigma std stddev sd uncertainty",
     "station": "station station_id stid stn site site_id wmo_id station_name name",

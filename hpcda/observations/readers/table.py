@@ -34,6 +34,7 @@ _HEADER_UNITS = {
     "elevation": {"": 1.0, "m": 1.0, "masl": 1.0, "ft": 0.3048, "feet": 0.3048},
 }
 _CLOCK = re.compile("time|hour|clock|hh|^hr|utc|gmt|heure|hora|zeit")
+_LEVEL = re.compile(r"press|(?<!e)(?<!sea )lev|isobar|niveau|druck|\b(p|pres|h?pa|mb|mbar)\b")
 _FLAGS = dict.fromkeys(["true", "yes", "1"], True) | dict.fromkeys(["false", "no", "0", ""], False)
 _AT_SURFACE = {aloft: surface for surface, aloft in ALOFT.items()}
 
@@ -129,6 +130,7 @@ class _Table:
     def _levels(self, piece: pd.DataFrame, variable: pd.Series) -> tuple[pd.Series, np.ndarray]:
         """The variables, named for the surface where a row says it is there, and the levels."""
         if "level" not in piece:
+            self._refuse_unread_levels(piece["variable"], variable)
             return variable.replace(_AT_SURFACE), np.full(len(piece), np.nan)
         surface = matches(piece["level"], "(?i:surface|sfc)")
         variable = variable.mask(surface, variable[surface].replace(_AT_SURFACE))
@@ -138,6 +140,18 @@ class _Table:
         if (deep := levels > MAX_LEVEL).sum() > (levels <= MAX_LEVEL).sum():
             refuse(cells, deep, "Levels are in hPa. If these are Pa, name the column 'level (Pa)'")
         return variable, levels
+
+    def _refuse_unread_levels(self, cells: pd.Series, variable: pd.Series) -> None:
+        """A sounding whose levels have an unknown title would pass for reports from the surface."""
+        for title in _unused(self.sheet, self.columns):
+            if _LEVEL.search(title.replace("_", " ")):
+                refuse(
+                    cells,
+                    variable.isin(_AT_SURFACE),
+                    f"It may be aloft, but the column {title!r} is not read. If that holds levels, "
+                    "name it 'level (hPa)' or 'level (Pa)'. If not, remove it, or name the "
+                    "variable for the surface, like 2m_temperature",
+                )
 
     def _measurements(self, piece: pd.DataFrame, variable: pd.Series) -> dict[str, np.ndarray]:
         """The values and errors, in the model's units."""
@@ -175,6 +189,10 @@ def _conversion(variable: str, units: str) -> tuple[float, float]:
     return found
 
 
+def _unused(sheet: Sheet, columns: dict[str, int]) -> list[str]:
+    return [title.lower() for at, title in enumerate(sheet.header) if at not in columns.values()]
+
+
 def _check_header(sheet: Sheet, columns: dict[str, int]) -> None:
     names.refuse_repeats(sheet.header)
     lacking = [name for name in ("lat", "lon", "variable", "value") if name not in columns]
@@ -186,7 +204,7 @@ def _check_header(sheet: Sheet, columns: dict[str, int]) -> None:
             f"{', '.join(sheet.header)[:300]!r}. Give it one observation in each row, "
             "under time,lat,lon,variable,level,value,error"
         )
-    unused = [title.lower() for at, title in enumerate(sheet.header) if at not in columns.values()]
+    unused = _unused(sheet, columns)
     for name in ("level", "error", "units", "elevation", "station"):
         if name not in columns and (near := difflib.get_close_matches(name, unused, 1, 0.7)):
             logger.warning("%s: column %r is ignored. Is it %s?", sheet.source.name, near[0], name)
