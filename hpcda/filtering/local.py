@@ -36,7 +36,8 @@ def kalman_update(
         mean += Aᵀ U S (1 + S²)⁻¹ Wᵀ d / sqrt(N - 1),    A += U ((1 + S²)^(-1/2) - 1) Uᵀ A.
 
     The share `relaxation` of the anomalies' change is taken back, and they are then multiplied by
-    `inflation`.
+    `inflation`, but to no more than the spread that each value had. Otherwise the spread would grow
+    without bound wherever the observations say little.
     """
     norm = np.sqrt(max(len(members) - 1, 1))
     mixes, singular, axes = np.linalg.svd(whitened.anomalies / norm, full_matrices=False)
@@ -44,7 +45,11 @@ def kalman_update(
     along = mixes.T @ (members - mean)
     shift = (singular / (1 + singular**2) * (axes @ whitened.departure) / norm) @ along
     shrinking = (1 - relaxation) * ((1 + singular**2) ** -0.5 - 1)
-    return mean + shift + inflation * (members - mean + (mixes * shrinking) @ along)
+    anomalies = members - mean + (mixes * shrinking) @ along
+    if inflation > 1:
+        left = np.maximum(anomalies.std(axis=0), np.finfo(np.float32).tiny)
+        anomalies *= np.clip(members.std(axis=0) / left, 1, inflation)
+    return mean + shift + anomalies
 
 
 def adaptive_inflation(innovations: Innovations) -> float:

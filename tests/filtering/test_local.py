@@ -55,11 +55,22 @@ def test_the_update_has_kalmans_mean_and_covariance(seed, count, rows, probes):
     seen, members = random_innovations(rng, count, rows, probes, 0.5), rng.normal(size=(count, 3))
     joint = np.cov(np.hstack([members, seen.predicted]).T)
     gain = joint[:3, 3:] @ np.linalg.inv(joint[3:, 3:] + noise_covariance(seen))
-    updated = kalman_update(seen.whiten(), members, inflation=1.5)
+    updated = kalman_update(seen.whiten(), members)
     departure = seen.values - seen.predicted.mean(axis=0)
     np.testing.assert_allclose(updated.mean(0), members.mean(0) + gain @ departure, atol=1e-9)
-    expected = 1.5**2 * (joint[:3, :3] - gain @ joint[3:, :3])
+    expected = joint[:3, :3] - gain @ joint[3:, :3]
     np.testing.assert_allclose(np.cov(updated.T), expected, atol=1e-9)
+
+
+@given(seeds, st.integers(2, 12), st.integers(1, 12), st.floats(1, 3))
+def test_inflation_gives_back_no_more_spread_than_the_update_took(seed, count, rows, inflation):
+    rng = np.random.default_rng(seed)
+    seen, members = random_innovations(rng, count, rows, 0, 0.5), rng.normal(size=(count, 3))
+    plain, inflated = (kalman_update(seen.whiten(), members, one) for one in (1, inflation))
+    np.testing.assert_allclose(inflated.mean(0), plain.mean(0), atol=1e-9)
+    np.testing.assert_allclose(
+        inflated.std(0), np.minimum(inflation * plain.std(0), members.std(0))
+    )
 
 
 def test_the_taper_has_the_published_values():
