@@ -86,12 +86,10 @@ def test_the_predictive_check_goes_to_any_point(sound, visit):
 
 
 def test_names_from_users_files_stay_text(tmp_path, visit):
-    layout, settings = (
-        Layout(SMALL.grid, (MARKUP.replace("\\", ""), "other"), (), ()),
-        {MARKUP: "</script>"},
-    )
-    name = layout.surface[0]
-    made = MadeUp(layout, 1, spread=0.1, observed=(name,), settings=settings)
+    name = MARKUP.replace("\\", "")
+    names = (name, f"{name}2")  # the warning names whichever happens to be worse
+    layout, settings = Layout(SMALL.grid, names, (), ()), {MARKUP: "</script>"}
+    made = MadeUp(layout, 1, spread=0.1, observed=names, settings=settings)
     hpcda.report(folder := made.write(tmp_path / MARKUP))
     page = visit(folder / "report.html")
     assert page.title().startswith(MARKUP)
@@ -99,7 +97,7 @@ def test_names_from_users_files_stay_text(tmp_path, visit):
         assert name in page.text_content(place)
     assert page.locator("img").count() == 0 and page.locator("script").count() == 2
     for table, column in (("fields", "variable"), ("departures", "field")):
-        assert set(pd.read_csv(folder / f"scores/{table}.csv")[column]) - {"other"} == {f"'{name}"}
+        assert set(pd.read_csv(folder / f"scores/{table}.csv")[column]) == {f"'{n}" for n in names}
 
 
 @pytest.mark.parametrize(
