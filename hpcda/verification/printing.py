@@ -17,6 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from hpcda.campaign.store.files import make_folder, write_files
 from hpcda.verification.plots.chart import Chart, Series
+from hpcda.verification.results import SUPERSCRIPTS
 
 FOLDER = "figures"
 WIDTH, DPI = 7.2, 200
@@ -163,12 +164,13 @@ def _ticks(axis: Axis, log: bool) -> None:
         axis.set_major_locator(LogLocator(subs=steps, numticks=5 if steps == (1,) else 9))
         axis.set_minor_locator(NullLocator())
     else:
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(FuncFormatter(short_number))
 
 
 def short_number(value: float, _: object = None) -> str:
     if value and not 1e-3 <= abs(value) < 1e6:
         digits, power = f"{value:.2e}".split("e")
-        return f"{float(digits):g}e{int(power)}".replace("-", "−")
+        factor = "" if float(digits) == 1 else f"{float(digits):g}·".replace("-", "−")
+        return f"{factor}10{str(int(power)).translate(SUPERSCRIPTS)}"
     return f"{value:g}".replace("-", "−")

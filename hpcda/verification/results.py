@@ -22,7 +22,7 @@ from hpcda.verification.clock import Clock
 from hpcda.verification.surface import Surface
 
 ENSEMBLES = {"filter": "analysis.zarr", "smoothed": "smoothed.zarr", "free": "free.zarr"}
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Field(NamedTuple):
@@ -47,7 +47,15 @@ class Field(NamedTuple):
     @property
     def unit_label(self) -> str:
         units = "" if self.units == "1" else self.units
-        return re.sub(r"(?<=[a-zA-Z])-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), units)
+        return re.sub(r"(?<=[a-zA-Z])-?\d+", lambda power: power[0].translate(SUPERSCRIPTS), units)
+
+    @property
+    def squared_unit_label(self) -> str:
+        terms = [re.fullmatch(r"([a-zA-Z]+)(-?\d+)?", term) for term in self.units.split()]
+        if not all(terms):
+            return self.unit_label and f"({self.unit_label})²"
+        doubled = " ".join(f"{term[1]}{2 * int(term[2] or 1)}" for term in terms if term)
+        return self._replace(units=doubled).unit_label
 
     def with_units(self, quantity: str) -> str:
         return f"{quantity} ({self.unit_label})" if self.unit_label else quantity

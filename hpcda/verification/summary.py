@@ -38,9 +38,10 @@ def summarise(results: Results, scores: xr.Dataset) -> dict[str, Any]:
 def format_summary(summary: dict[str, Any]) -> str:
     """The summary as a table for a terminal."""
     if not summary["scores"]:
-        return f"{summary['cycles']} cycles are complete. There is no reference to score against."
+        return f"Cycle {summary['cycles']} is complete. There is no reference to score against."
+    cycles = f"{summary['scored_cycle']} cycle" + "s" * (summary["scored_cycle"] > 1)
     lines = [
-        f"RMSE of the ensemble mean after {summary['scored_cycle']} cycles, at {summary['time']}",
+        f"RMSE of the ensemble mean after {cycles}, at {summary['time']}",
         f"{'variable':<26}{'hPa':>5}  {'units':<9}{'filter':>10}{'free':>10}{'ratio':>7}"
         f"{'spread/skill':>14}",
     ]

@@ -23,7 +23,8 @@ from hpcda.verification.page import packing
 from hpcda.verification.plots.fields import ranks
 from hpcda.verification.plots.filter import health_charts
 from hpcda.verification.plots.maps import coasts, paper_rows
-from hpcda.verification.results import Results
+from hpcda.verification.printing import short_number
+from hpcda.verification.results import Field, Results
 from hpcda.verification.surface import Surface
 from hpcda.verification.tasks import task_runner
 from hpcda.verification.verdict import judge
@@ -142,6 +143,12 @@ def test_many_ranks_are_pooled_into_equal_bins(tmp_path):
     shares = findings.scores.rank_histogram.values.ravel()
     heights = ranks(findings, findings.fields[0]).series[1].y[::2]
     np.testing.assert_allclose(heights, 10 * np.repeat(shares, 2).reshape(20, 3).sum(1), atol=1e-5)
+
+
+def test_labels_have_real_exponents():
+    squares = {"K": "K²", "m s-1": "m² s⁻²", "m2 s-2": "m⁴ s⁻⁴", "m/s": "(m/s)²", "1": "", "": ""}
+    assert {units: Field("a", None, units).squared_unit_label for units in squares} == squares
+    assert list(map(short_number, [1e-4, -2.5e7, -0.5, 0])) == ["10⁻⁴", "−2.5·10⁷", "−0.5", "0"]
 
 
 def test_only_the_lines_that_reach_the_end_survive():

@@ -68,8 +68,7 @@ def spectra(findings: Findings, field: Field) -> Chart:
         )
         series.append(line(f"{ensemble} members", waves, members, colour, log=True))
         series.append(line(f"{ensemble} mean", waves, mean, colour, "dotted", log=True))
-    units = f"({field.unit_label})" if " " in field.unit_label else field.unit_label
-    label = f"power ({units}²)" if units else "power"
+    label = f"power ({field.squared_unit_label})" if field.unit_label else "power"
     along = "zonal wavenumber" if findings.results.surface.spherical else "wavenumber along x"
     return Chart("Power spectra", along, label, series, log_x=True, log_y=True)
 
