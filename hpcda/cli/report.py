@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("LAT", "LON"),
-        help="the predictive check is of the nearest observation (default: 50 5, or a plane's middle)",
+        help="where the predictive check is (default: 50 5, or a plane's middle)",
     )
     add("--label", action="append", help="a campaign's name in a comparison; one for each DIR")
     add("--scheduler", metavar="ADDRESS", help="score on this dask.distributed scheduler")
