@@ -13,6 +13,7 @@ import sys
 import tempfile
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,8 @@ class Quick(MadeUp):
 def cases() -> dict[str, MadeUp]:
     """`paper` has the paper's fields, cycles, observations and draws; `wide` has its members."""
     layout = official.channels(1).state
-    paper = {"observed": ("2m_temperature", "temperature"), "stride": 4, "draws": 32}
+    observed = "2m_temperature", "temperature"
+    paper: dict[str, Any] = {"observed": observed, "stride": 4, "draws": 32}
     return {
         "short": Quick(layout, cycles=10, members=6, free=4, **paper),
         "paper": Quick(layout, cycles=30, members=6, free=4, **paper),
