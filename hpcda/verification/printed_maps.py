@@ -14,7 +14,15 @@ from hpcda.verification.findings import Findings
 from hpcda.verification.plots.chart import COLOURS, INK, Chart, Series
 from hpcda.verification.plots.fields import skill
 from hpcda.verification.plots.maps import COLOUR_MAPS, Maps, Panel, coasts
-from hpcda.verification.printing import WIDTH, chart_sheet, draw, heading, place, short_number
+from hpcda.verification.printing import (
+    WIDTH,
+    chart_sheet,
+    draw,
+    heading,
+    place,
+    power_to_label,
+    short_number,
+)
 from hpcda.verification.results import Field, Results
 
 _QUANTITIES = {"value": "value", "error": "mean − reference", "spread": "spread"}
@@ -65,7 +73,8 @@ def overview(findings: Findings, field: Field, maps: Maps) -> Figure:
         axes = place(figure, 0.1 + number * step, 0.5, step - 0.06, high)
         image = _draw_map(axes, maps, -1, panel, limits, lines)
         axes.set_title(panel.title)
-    _colour_bar(place(figure, 0.1 + len(panels) * step, 0.5, 0.08, high), image, field.unit_label)
+    bar = place(figure, 0.1 + len(panels) * step, 0.5, 0.08, high)
+    _colour_bar(bar, image, field.with_units(_QUANTITIES["value"]))
     main = findings.main_fields()
     others = [f for f in results.fields if f.variable not in (field.variable, main[0].variable)]
     charted = list(dict.fromkeys([main[0], field, *others, *main]))[:3]
@@ -126,6 +135,7 @@ def _draw_map(
 def _colour_bar(axes: Axes, image: AxesImage, label: str) -> None:
     ticks, numbers = MaxNLocator(4), FuncFormatter(short_number)
     axes.figure.colorbar(image, axes, label=label, ticks=ticks, format=numbers)
+    power_to_label(axes.yaxis)
 
 
 def _profile_sheet(results: Results, field: Field, maps: Maps) -> Figure:

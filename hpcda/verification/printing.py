@@ -135,6 +135,8 @@ def draw(axes: Axes, chart: Chart) -> None:
         axes.set_ylim(min(1.05 * low, 0), max(1.05 * high, 0) or 1)
     for axis, log in ((axes.xaxis, chart.log_x), (axes.yaxis, chart.log_y)):
         _ticks(axis, log)
+    if not chart.log_y:
+        power_to_label(axes.yaxis)
     axes.grid(axis="y", color="#e6e8eb", linewidth=0.5)
     axes.set_axisbelow(True)
 
@@ -166,6 +168,18 @@ def _ticks(axis: Axis, log: bool) -> None:
     else:
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(FuncFormatter(short_number))
+
+
+def power_to_label(axis: Axis) -> None:
+    """Humidity's ticks, for one, would push the label off the page."""
+    size = np.abs(axis.get_view_interval()).max()
+    if 0.01 <= size < 1e5:
+        return
+    power = int(np.floor(np.log10(size)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: short_number(value / 10.0**power)))
+    factor = f"10{str(power).translate(SUPERSCRIPTS)}"
+    quantity, bracket, units = axis.get_label_text().partition(" (")
+    axis.set_label_text(f"{quantity} ({factor} {units}" if bracket else f"{quantity} ({factor})")
 
 
 def short_number(value: float, _: object = None) -> str:

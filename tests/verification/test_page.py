@@ -38,6 +38,11 @@ def test_the_controls_show_the_stores_values(sound, visit):
     assert f"{ratio:.0%} of the free" in page.inner_text("h1")
     assert "1 of 4 cycles assimilated nothing" in page.inner_text("#notes")
 
+    count = page.locator(".tile b").last
+    height = count.bounding_box()["height"]
+    count.evaluate("node => node.textContent = '123,456,789'")
+    assert count.bounding_box()["height"] == height
+
     page.select_option("#variable", "u_component_of_wind")
     page.select_option("#level", label="500 hPa")
     page.fill("#time", "3")

@@ -20,10 +20,11 @@ from hpcda.data.layout import Layout
 from hpcda.verification.findings import Findings
 from hpcda.verification.health import surviving
 from hpcda.verification.page import packing
+from hpcda.verification.plots.chart import INK, Chart, line
 from hpcda.verification.plots.fields import ranks
 from hpcda.verification.plots.filter import health_charts
 from hpcda.verification.plots.maps import coasts, paper_rows
-from hpcda.verification.printing import short_number
+from hpcda.verification.printing import chart_sheet, print_style, short_number
 from hpcda.verification.results import Field, Results
 from hpcda.verification.surface import Surface
 from hpcda.verification.tasks import task_runner
@@ -149,6 +150,18 @@ def test_labels_have_real_exponents():
     squares = {"K": "K²", "m s-1": "m² s⁻²", "m2 s-2": "m⁴ s⁻⁴", "m/s": "(m/s)²", "1": "", "": ""}
     assert {units: Field("a", None, units).squared_unit_label for units in squares} == squares
     assert list(map(short_number, [1e-4, -2.5e7, -0.5, 0])) == ["10⁻⁴", "−2.5·10⁷", "−0.5", "0"]
+
+
+@pytest.mark.parametrize(
+    ("size", "label", "top"),
+    [(2.1e-7, "q (10⁻⁷ kg)", "2"), (0.021, "q (kg)", "0.02"), (2.1e5, "q (10⁵ kg)", "2")],
+)
+def test_labels_stay_on_the_page_at_any_magnitude(size, label, top):
+    with print_style():
+        figure = chart_sheet([Chart("", "x", "q (kg)", [line("", [0, 1], [0, size], INK)])], "")
+        assert figure.get_tightbbox().x0 > 0
+    axis = figure.axes[0].yaxis
+    assert (axis.get_label_text(), axis.get_major_formatter()(size / 1.05)) == (label, top)
 
 
 def test_only_the_lines_that_reach_the_end_survive():
