@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
 
-from hpcda.campaign.store.files import make_folder
 from hpcda.errors import InputError
 from hpcda.verification.findings import Findings, choose_fields, geometric_mean, second_half
 from hpcda.verification.page.rendering import Payload, flat_settings, render
@@ -19,7 +18,7 @@ from hpcda.verification.plots.chart import PALETTE
 from hpcda.verification.printing import chart_sheet, print_style, save
 from hpcda.verification.results import Results
 from hpcda.verification.summary import show_number
-from hpcda.verification.tables import number, score_rows, write_csv, write_json
+from hpcda.verification.tables import make_out_folder, number, score_rows, write_csv, write_json
 from hpcda.verification.tasks import task_runner
 from hpcda.verification.verdict import headline, judge
 
@@ -45,7 +44,7 @@ def make_comparison(
     """Print the table, write the files and return what `comparison.json` holds."""
     opened = dict(zip(_labels(folders, labels), map(Results, folders), strict=True))
     choose_fields(next(iter(opened.values())).fields, keys)
-    make_folder(out)
+    make_out_folder(out)
     with task_runner(scheduler) as run:
         campaigns = {label: Findings.of(results, run) for label, results in opened.items()}
     first = next(iter(campaigns.values()))

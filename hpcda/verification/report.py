@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hpcda.campaign.store.files import make_folder
 from hpcda.errors import InputError
 from hpcda.verification.findings import Findings, choose_fields, second_half
 from hpcda.verification.results import Results
@@ -16,7 +15,7 @@ from hpcda.verification.summary import (
     format_summary,
     summarise,
 )
-from hpcda.verification.tables import number, write_json, write_scores
+from hpcda.verification.tables import make_out_folder, number, write_json, write_scores
 from hpcda.verification.tasks import task_runner
 from hpcda.verification.verdict import judge
 
@@ -36,7 +35,7 @@ def make_report(
     results = Results(folder)
     choose_fields(results.fields, keys)
     y, x = _checked(point or _default_point(results), results)
-    make_folder(out)
+    make_out_folder(out)
     with task_runner(scheduler) as run:
         # First, so that a run has its table and its summary however long the rest takes.
         summary = summarise(results, score(results, run, brief=True))

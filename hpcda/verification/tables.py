@@ -9,11 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from hpcda.campaign.store import files
+from hpcda.errors import InputError
 from hpcda.verification.departures import Departures
 from hpcda.verification.results import Results
 from hpcda.verification.scores import FORMAT_VERSION, SCALARS
 
 FOLDER = "scores"
+
+
+def make_out_folder(out: Path) -> None:
+    if out.is_file():
+        raise InputError(f"{out} is a file. Give --out a folder.")
+    files.make_folder(out)
 
 
 def write_scores(

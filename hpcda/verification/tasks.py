@@ -49,9 +49,13 @@ def _connect(address: str) -> Any:
         raise InputError(
             "A scheduler needs dask.distributed. Install hpcda with the extra [distributed]."
         ) from error
+    # In two steps, to close one that fails. At exit, that would hang and end in a traceback.
+    client = Client.__new__(Client)
     try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        Client.__init__(client, address, timeout=CONNECT_SECONDS, set_as_default=False)
+        return client
     except (OSError, ValueError) as error:
+        client.close()
         raise InputError(
             f"No dask scheduler answers at {address!r}: {error}. "
             "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."

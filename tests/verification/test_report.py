@@ -4,6 +4,9 @@ import json
 import re
 import shutil
 import signal
+import socket
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -208,6 +211,28 @@ def test_bad_arguments_are_refused_before_any_work(sound, tmp_path, capsys, argu
     assert main(["report", str(sound), *arguments, "--out", str(tmp_path / "out")]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_file_is_no_place_for_a_report(sound):
+    with pytest.raises(hpcda.InputError, match="Give --out a folder"):
+        hpcda.report(sound, sound / "summary.json")
+
+
+def test_a_scheduler_that_does_not_answer_gets_one_line(sound, tmp_path):
+    pytest.importorskip("distributed")
+    program = (
+        "import sys, hpcda.cli, hpcda.verification.tasks as tasks; "
+        "tasks.CONNECT_SECONDS = 0.2; sys.exit(hpcda.cli.main(sys.argv[1:]))"
+    )
+    with socket.socket() as deaf:  # holds a port, and does not listen
+        deaf.bind(("127.0.0.1", 0))
+        address = "tcp://{}:{}".format(*deaf.getsockname())
+        words = ["report", sound, "--out", tmp_path, "--scheduler", address]
+        ended = subprocess.run(
+            [sys.executable, "-c", program, *words], capture_output=True, text=True
+        )
+    (message,) = ended.stderr.splitlines()
+    assert ended.returncode == 2 and "No dask scheduler answers" in message
 
 
 def test_chosen_fields_go_to_another_folder(sound, tmp_path, no_figures):
