@@ -4,6 +4,9 @@ import json
 import re
 import shutil
 import signal
+import socket
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -20,10 +23,12 @@ from hpcda.data.layout import Layout
 from hpcda.verification.findings import Findings
 from hpcda.verification.health import surviving
 from hpcda.verification.page import packing
+from hpcda.verification.plots.chart import INK, Chart, line
 from hpcda.verification.plots.fields import ranks
 from hpcda.verification.plots.filter import health_charts
 from hpcda.verification.plots.maps import coasts, paper_rows
-from hpcda.verification.results import Results
+from hpcda.verification.printing import chart_sheet, print_style, short_number
+from hpcda.verification.results import Field, Results
 from hpcda.verification.surface import Surface
 from hpcda.verification.tasks import task_runner
 from hpcda.verification.verdict import judge
@@ -144,6 +149,24 @@ def test_many_ranks_are_pooled_into_equal_bins(tmp_path):
     np.testing.assert_allclose(heights, 10 * np.repeat(shares, 2).reshape(20, 3).sum(1), atol=1e-5)
 
 
+def test_labels_have_real_exponents():
+    squares = {"K": "K²", "m s-1": "m² s⁻²", "m2 s-2": "m⁴ s⁻⁴", "m/s": "(m/s)²", "1": "", "": ""}
+    assert {units: Field("a", None, units).squared_unit_label for units in squares} == squares
+    assert list(map(short_number, [1e-4, -2.5e7, -0.5, 0])) == ["10⁻⁴", "−2.5·10⁷", "−0.5", "0"]
+
+
+@pytest.mark.parametrize(
+    ("size", "label", "top"),
+    [(2.1e-7, "q (10⁻⁷ kg)", "2"), (0.021, "q (kg)", "0.02"), (2.1e5, "q (10⁵ kg)", "2")],
+)
+def test_labels_stay_on_the_page_at_any_magnitude(size, label, top):
+    with print_style():
+        figure = chart_sheet([Chart("", "x", "q (kg)", [line("", [0, 1], [0, size], INK)])], "")
+        assert figure.get_tightbbox().x0 > 0
+    axis = figure.axes[0].yaxis
+    assert (axis.get_label_text(), axis.get_major_formatter()(size / 1.05)) == (label, top)
+
+
 def test_only_the_lines_that_reach_the_end_survive():
     ancestors = np.array([[0, 1, 2], [0, 0, 2], [1, 1, 1]])
     assert surviving(ancestors).astype(int).tolist() == [[1, 0, 0], [0, 1, 0], [1, 1, 1]]
@@ -188,6 +211,28 @@ def test_bad_arguments_are_refused_before_any_work(sound, tmp_path, capsys, argu
     assert main(["report", str(sound), *arguments, "--out", str(tmp_path / "out")]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_file_is_no_place_for_a_report(sound):
+    with pytest.raises(hpcda.InputError, match="Give --out a folder"):
+        hpcda.report(sound, sound / "summary.json")
+
+
+def test_a_scheduler_that_does_not_answer_gets_one_line(sound, tmp_path):
+    pytest.importorskip("distributed")
+    program = (
+        "import sys, hpcda.cli, hpcda.verification.tasks as tasks; "
+        "tasks.CONNECT_SECONDS = 0.2; sys.exit(hpcda.cli.main(sys.argv[1:]))"
+    )
+    with socket.socket() as deaf:  # holds a port, and does not listen
+        deaf.bind(("127.0.0.1", 0))
+        address = "tcp://{}:{}".format(*deaf.getsockname())
+        words = ["report", sound, "--out", tmp_path, "--scheduler", address]
+        ended = subprocess.run(
+            [sys.executable, "-c", program, *words], capture_output=True, text=True
+        )
+    (message,) = ended.stderr.splitlines()
+    assert ended.returncode == 2 and "No dask scheduler answers" in message
 
 
 def test_chosen_fields_go_to_another_folder(sound, tmp_path, no_figures):
