@@ -17,6 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from hpcda.campaign.store.files import make_folder, write_files
 from hpcda.verification.plots.chart import Chart, Series
+from hpcda.verification.results import SUPERSCRIPTS
 
 FOLDER = "figures"
 WIDTH, DPI = 7.2, 200
@@ -134,6 +135,8 @@ def draw(axes: Axes, chart: Chart) -> None:
         axes.set_ylim(min(1.05 * low, 0), max(1.05 * high, 0) or 1)
     for axis, log in ((axes.xaxis, chart.log_x), (axes.yaxis, chart.log_y)):
         _ticks(axis, log)
+    if not chart.log_y:
+        power_to_label(axes.yaxis)
     axes.grid(axis="y", color="#e6e8eb", linewidth=0.5)
     axes.set_axisbelow(True)
 
@@ -163,12 +166,25 @@ def _ticks(axis: Axis, log: bool) -> None:
         axis.set_major_locator(LogLocator(subs=steps, numticks=5 if steps == (1,) else 9))
         axis.set_minor_locator(NullLocator())
     else:
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(FuncFormatter(short_number))
+
+
+def power_to_label(axis: Axis) -> None:
+    """Humidity's ticks, for one, would push the label off the page."""
+    size = np.abs(axis.get_view_interval()).max()
+    if 0.01 <= size < 1e5:
+        return
+    power = int(np.floor(np.log10(size)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: short_number(value / 10.0**power)))
+    factor = f"10{str(power).translate(SUPERSCRIPTS)}"
+    quantity, bracket, units = axis.get_label_text().partition(" (")
+    axis.set_label_text(f"{quantity} ({factor} {units}" if bracket else f"{quantity} ({factor})")
 
 
 def short_number(value: float, _: object = None) -> str:
     if value and not 1e-3 <= abs(value) < 1e6:
         digits, power = f"{value:.2e}".split("e")
-        return f"{float(digits):g}e{int(power)}".replace("-", "−")
+        factor = "" if float(digits) == 1 else f"{float(digits):g}·".replace("-", "−")
+        return f"{factor}10{str(int(power)).translate(SUPERSCRIPTS)}"
     return f"{value:g}".replace("-", "−")
