@@ -14,8 +14,7 @@ import pyarrow.parquet as pq
 from hpcda.campaign.assimilation import Assimilation
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs import Moment, Programs
-from hpcda.campaign.store import DamageError, files
-from hpcda.errors import InputError
+from hpcda.campaign.store import files, parquet
 from hpcda.filtering import Purpose
 from hpcda.parallel import Ensemble
 
@@ -69,15 +68,7 @@ def write_draws(folder: Path, cycle: int, predictions: list[np.ndarray]) -> None
 
 def read_draws(path: Path) -> np.ndarray:
     """The predictions, `(row, draw)`."""
-    with files.reading(path):
-        content = pa.BufferReader(path.read_bytes())
-    try:
-        table = pq.ParquetFile(content, page_checksum_verification=True).read()
-        if int(table.schema.metadata[b"hpcda_format"]) > FORMAT_VERSION:
-            raise InputError(f"{path} was written by a newer hpcda. Upgrade hpcda.")
-        return table.to_pandas().to_numpy(np.float32)
-    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
-        raise DamageError.of(path, "is damaged") from error
+    return parquet.read_table(path, FORMAT_VERSION).to_pandas().to_numpy(np.float32)
 
 
 def draws_path(folder: Path, cycle: int) -> Path:

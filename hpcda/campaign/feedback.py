@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hpcda.campaign.store import DamageError, files, group
+from hpcda.campaign.store import files, group, parquet
 from hpcda.errors import InputError
 from hpcda.observations.quality import STATUSES
 from hpcda.observations.sheet import ESTIMATES
@@ -55,7 +55,7 @@ def read_feedback(folder: str | Path, cycles: Iterable[int] | None = None) -> pd
                 f"{folder} has {len(complete)} complete cycles, and {cycle} is not among them. "
                 "Cycles count from 1."
             )
-        tables.append(_read(_path(Path(folder), int(cycle))))
+        tables.append(parquet.read_table(_path(Path(folder), int(cycle)), FORMAT_VERSION, SCHEMA))
     table = pa.concat_tables(tables or [SCHEMA.empty_table()]).to_pandas()
     return table.assign(
         time=table["time"].astype("datetime64[s]"),
@@ -65,15 +65,3 @@ def read_feedback(folder: str | Path, cycles: Iterable[int] | None = None) -> pd
 
 def _path(folder: Path, cycle: int) -> Path:
     return folder / FOLDER / f"{cycle:06d}.parquet"
-
-
-def _read(path: Path) -> pa.Table:
-    with files.reading(path):
-        content = pa.BufferReader(path.read_bytes())
-    try:
-        table = pq.ParquetFile(content, page_checksum_verification=True).read()
-        if int(table.schema.metadata[b"hpcda_format"]) > FORMAT_VERSION:
-            raise InputError(f"{path} was written by a newer hpcda. Upgrade hpcda.")
-        return table.cast(SCHEMA)
-    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError) as error:
-        raise DamageError.of(path, "is damaged") from error

@@ -58,9 +58,7 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
         if (overrides or {}).get("sampler.preset", old) != old:
             sampler.clear()  # a resolved config spells out every key of its old preset
     for key, value in (overrides or {}).items():
-        if key == "model.factory" and isinstance(value, str):
-            value = anchor_function(value, Path.cwd()) or value
-        _assign(values, key, _anchored(value) if key in LOCATION_KEYS else deepcopy(value))
+        _assign(values, key, _anchored(key, value))
     if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
         raise InputError(f"{name} has version {version}, from a newer hpcda. Upgrade hpcda.")
     return validate(Config, values, f"{name} with its overrides" if overrides else name, folder)
@@ -113,9 +111,16 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}{shown}. {fix}.") from error
 
 
-def _anchored(value: Any) -> Any:
+def _anchored(key: str, value: Any) -> Any:
+    """A copy of an override, in which paths start at the working directory."""
+    if isinstance(value, Mapping):
+        return {name: _anchored(f"{key}.{name}", item) for name, item in value.items()}
+    if key == "model.factory" and isinstance(value, str):
+        return anchor_function(value, Path.cwd()) or value
+    if key not in LOCATION_KEYS:
+        return deepcopy(value)
     if isinstance(value, list | tuple):
-        return [_anchored(item) for item in value]
+        return [_anchored(key, item) for item in value]
     return anchor(str(value), Path.cwd()) if value and isinstance(value, str | Path) else value
 
 

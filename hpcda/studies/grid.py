@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from hpcda.campaign.config import Config
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.loading import LOCATION_KEYS, load_config
+from hpcda.campaign.loading import load_config
 from hpcda.campaign.record import RECORD_FILE, check_record, keep_record
 from hpcda.campaign.run import ensemble_stores
 from hpcda.campaign.store import lock
@@ -92,18 +92,8 @@ def record_grid(folder: Path, checked: Sequence[Checked]) -> None:
 
 
 def _in_order(changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A whole table goes first, or it would undo a change of one of its keys.
-
-    A path in a table is set again by its own key, so that it starts at the working directory.
-    """
-    paths = {
-        f"{name}.{key}": value
-        for name, table in changes.items()
-        if isinstance(table, Mapping)
-        for key, value in table.items()
-        if f"{name}.{key}" in (*LOCATION_KEYS, "model.factory")
-    }
-    return dict(sorted({**paths, **changes}.items(), key=lambda change: change[0].count(".")))
+    """A whole table goes first, or it would undo a change of one of its keys."""
+    return dict(sorted(changes.items(), key=lambda change: change[0].count(".")))
 
 
 def _check_folder(folder: Path) -> None:

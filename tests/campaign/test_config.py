@@ -65,6 +65,8 @@ def test_paths_start_at_the_file_and_overrides_at_the_working_directory(
     config = hpcda.load_config(tiny_config, parse_overrides(["initial.path=2019-03-29"]))
     assert config.reference.path == str(tiny_config.parent / "trajectory.nc")
     assert config.initial.path == str(tmp_path / "2019-03-29")
+    config = hpcda.load_config(tiny_config, parse_overrides(['initial={path="start.nc"}']))
+    assert config.initial.path == str(tmp_path / "start.nc")
 
 
 def test_overrides_are_typed_and_reach_into_lists():
