@@ -10,6 +10,8 @@ import numpy as np
 from hpcda.campaign.assimilation import Assimilation
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.predictions import MAX_VALUES, read_predictions, write_predictions
+from hpcda.data.grid import Grid, Plane
+from hpcda.errors import RunError
 from hpcda.filtering import (
     Patches,
     Purpose,
@@ -25,10 +27,10 @@ Plan = dict[str, Any]
 RADIUS_SHARE = 0.2  # of the domain's extent
 
 
-def make_patches(inputs: Inputs) -> Patches:
-    positions = inputs.layout.grid.positions()
+def make_patches(grid: Grid | Plane, radius: float | None) -> Patches:
+    positions = grid.positions()
     extent = float(np.ptp(positions, axis=0).max()) or 1.0
-    return Patches(positions, inputs.config.filter.radius or RADIUS_SHARE * extent)
+    return Patches(positions, radius or RADIUS_SHARE * extent)
 
 
 class Analysis:
@@ -87,7 +89,7 @@ class Analysis:
 
     @cached_property
     def _patches(self) -> Patches:
-        return make_patches(self._inputs)
+        return make_patches(self._inputs.layout.grid, self._settings.radius)
 
     def _keeps_predictions(self, count: int) -> bool:
         """Point weights need none, so they are then kept only if the campaign can be smoothed."""
@@ -101,6 +103,11 @@ class Analysis:
     ) -> Plan:
         settings = self._settings
         innovations = observed.innovations(predicted, probes, self._inputs.layout.grid)
+        if not innovations.sound.any():
+            raise RunError(
+                f"No particle predicts a finite value for every observation of cycle {cycle}; the "
+                "cycles before it are whole. Check that each operator is defined for any state."
+            )
         write_predictions(self._folder, cycle, innovations)
         plan: Plan = {}
         if settings.probe_count:

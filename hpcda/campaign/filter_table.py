@@ -2,7 +2,14 @@
 
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field, StrictInt, model_validator
+from pydantic import (
+    Field,
+    StrictInt,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from hpcda.validation import Table
 
@@ -65,6 +72,14 @@ class FilterTable(Table):
         """The least and the greatest `N_eff`."""
         low, high = (max(1.0, share * self.particles) for share in self.n_eff_share)
         return self.n_eff or (low, high)
+
+    @field_validator("inflation", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError(f'{value!r} is neither "adaptive" nor a factor from 1 to 10') from None
 
     @model_validator(mode="after")
     def _thresholds_are_possible(self) -> Self:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from hpcda.campaign.config import Config
 from hpcda.campaign.loading import load_config
@@ -121,9 +122,21 @@ class Inputs:
             self._check(state, self._reference.source, self.time(cycle))
             if not isinstance(self._reference, Twin):
                 hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
+        self._check_radius()
         if self.config.filter.needs_predictions:
             self._check_room_for_predictions()
         return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
+
+    def _check_radius(self) -> None:
+        radius, positions = self.config.filter.radius, self.layout.grid.positions()
+        if radius is None or len(positions) < 2:
+            return
+        spacing = np.median(KDTree(positions).query(positions, k=2)[0][:, 1])
+        if radius < spacing / 2:
+            raise InputError(
+                f"filter.radius is {radius:g}, but grid points are about {spacing:.3g} apart. "
+                "Give it in km on the globe, and in grid spacings on a plane."
+            )
 
     def _check_room_for_predictions(self) -> None:
         settings, first = self.config.filter, self.observing.sheet(1)

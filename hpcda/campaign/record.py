@@ -19,6 +19,7 @@ ENSEMBLE_KEY = "the starting ensemble"
 _OWN_FILES = (
     *(CONFIG_FILE, "reference.zarr", "restart", "feedback", "draws", "predictions"),
     *("summary.json", "report.html", "figures", "scores"),
+    *("smoothed.zarr", "smoothed.json", "traced.zarr", "traced.json"),
 )
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
 # These change no result beyond rounding. Files may move, and be read in other ways, since what
@@ -48,6 +49,11 @@ def read_record(folder: Path) -> dict[str, Any]:
     if newer:
         raise InputError(f"{folder} was written by a newer hpcda. Upgrade hpcda.")
     return record
+
+
+def recorded_config(folder: Path) -> Config:
+    """What the campaign ran with, whatever has become of its config file since."""
+    return Config.model_validate(read_record(folder)["settings"])
 
 
 def check_record(folder: Path, config: Config, hashes: dict[str, str], done: int) -> dict[str, Any]:

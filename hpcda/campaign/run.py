@@ -168,13 +168,16 @@ def _stop_if_asked(world: World, request: StopRequest, folder: Path) -> None:
 
 def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
     config, devices = inputs.config, world.mesh.devices
+    kinds = [network.kind for network in config.observations.synthetic]
     lines = [
         f"{'Going on after cycle ' + str(done) if done else 'Starting'} in {folder}: "
-        f"{config.cycles} cycles, {config.filter.particles} particles, "
+        f"{config.cycles} cycles, {config.filter.particles} particles, {config.filter.method}, "
         f"{world.size} rank(s), {len(devices)} {devices[0].platform.upper()} device(s)"
     ]
     if config.observations.files:
         lines.append(inputs.observing.describe())
+    if config.filter.kind.update == "kalman" and "function" in kinds:
+        lines.append("A function's observations have no position: they are not localised")
     if inputs.subject.license:
         lines.append(f"The weights' licence: {inputs.subject.license.strip()}")
     for line in lines:

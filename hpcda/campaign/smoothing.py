@@ -1,6 +1,7 @@
 """A campaign's reanalysis: each cycle's members, updated by the observations of later cycles."""
 
 import json
+import os
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -9,14 +10,15 @@ import numpy as np
 import xarray as xr
 
 from hpcda.campaign.analysis import make_patches
-from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.loading import load_config
+from hpcda.campaign.filter_table import FilterTable
 from hpcda.campaign.predictions import MAX_VALUES, read_predictions
-from hpcda.campaign.record import CONFIG_FILE
+from hpcda.campaign.record import recorded_config
 from hpcda.campaign.status import completed_cycles
-from hpcda.campaign.store import EnsembleStore, files, lock, open_store, write_atomically
+from hpcda.campaign.store import EnsembleStore, files, layout_of, lock, open_store, write_atomically
+from hpcda.data.layout import Layout
 from hpcda.errors import InputError
 from hpcda.filtering import LaterCycle, smooth, trace
+from hpcda.filtering.smoothing import LEAST_MEMBERS
 from hpcda.parallel import Ensemble, World, across_members
 from hpcda.progress import Progress
 
@@ -27,25 +29,27 @@ MAX_LAG = 100
 def smooth_campaign(world: World, folder: Path, lag: int, by_tracing: bool) -> Path:
     """Write the store, or go on with it. Every rank calls it."""
     with world.agreeing():
-        cycles = _check(folder, lag)
-        inputs = Inputs(load_config(folder / CONFIG_FILE))
+        cycles = _check(folder, lag, by_tracing)
+        settings = recorded_config(folder).filter
+        analysis = open_store(folder / "analysis.zarr", dask=False)
+    layout = layout_of(analysis)
     name = "traced" if by_tracing else "smoothed"
-    store = EnsembleStore(folder, name, inputs.layout, inputs.config.filter.particles)
+    store = EnsembleStore(folder, name, layout, settings.particles)
     with ExitStack() as stack:
         with world.agreeing():
             if world.is_root:
                 stack.enter_context(lock(folder))
                 _prepare(store, cycles, lag)
         done = world.on_root(lambda: store.cycles)
-        analysis, patches = open_store(folder / "analysis.zarr", dask=False), make_patches(inputs)
+        patches = make_patches(layout.grid, settings.radius)
         later: dict[int, LaterCycle] = {}
         with Progress(cycles, "cycle", done, visible=world.is_root) as progress:
             for cycle in range(done + 1, cycles + 1):
                 later = {
-                    n: later.get(n) or world.on_root(partial(_later, inputs, folder, analysis, n))
+                    n: later.get(n) or world.on_root(partial(_later, settings, folder, analysis, n))
                     for n in range(cycle + 1, min(cycle + lag, cycles) + 1)
                 }
-                ensemble = _load(world, inputs, analysis, cycle)
+                ensemble = _load(world, layout, analysis, cycle)
                 if by_tracing:
                     ancestors = trace(np.arange(ensemble.size), later.values())
                     ensemble, _ = ensemble.resample(ancestors)
@@ -58,14 +62,20 @@ def smooth_campaign(world: World, folder: Path, lag: int, by_tracing: bool) -> P
     return store.path
 
 
-def _check(folder: Path, lag: int) -> int:
+def _check(folder: Path, lag: int, by_tracing: bool) -> int:
     """How many cycles the campaign has, if it can be smoothed."""
     if not 1 <= lag <= MAX_LAG:
         raise InputError(f"The lag is {lag}. Give a number of cycles from 1 to {MAX_LAG}.")
     cycles = completed_cycles(folder)[0]
     if cycles < 2:
         raise InputError(f"{folder} has {cycles} complete cycles. Smoothing needs 2 or more.")
-    config = load_config(folder / CONFIG_FILE)
+    config = recorded_config(folder)
+    if config.filter.particles < LEAST_MEMBERS and not by_tracing:
+        raise InputError(
+            f"{folder} has too few particles. Smoothing needs {LEAST_MEMBERS} or more."
+        )
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write in {folder}. Smooth a copy of it.")
     if not config.output.keeps_everything:
         raise InputError(
             f"{folder} has not kept every member, variable and cycle, which smoothing needs. "
@@ -92,8 +102,8 @@ def _prepare(store: EnsembleStore, cycles: int, lag: int) -> None:
     store.create()
 
 
-def _later(inputs: Inputs, folder: Path, analysis: xr.Dataset, cycle: int) -> LaterCycle:
-    row, settings = analysis.isel(time=cycle - 1), inputs.config.filter
+def _later(settings: FilterTable, folder: Path, analysis: xr.Dataset, cycle: int) -> LaterCycle:
+    row = analysis.isel(time=cycle - 1)
     innovations = read_predictions(folder, cycle) if row.observations_used else None
     if innovations and settings.kind.guided and not len(innovations.probes):
         innovations = innovations.with_variance_from_departures()
@@ -103,8 +113,8 @@ def _later(inputs: Inputs, folder: Path, analysis: xr.Dataset, cycle: int) -> La
     )
 
 
-def _load(world: World, inputs: Inputs, analysis: xr.Dataset, cycle: int) -> Ensemble:
-    layout, fields = inputs.layout, analysis.isel(time=cycle - 1)
+def _load(world: World, layout: Layout, analysis: xr.Dataset, cycle: int) -> Ensemble:
+    fields = analysis.isel(time=cycle - 1)
     return Ensemble.build(
         world,
         analysis.sizes["member"],

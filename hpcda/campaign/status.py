@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from hpcda.campaign.filter_table import METHODS
 from hpcda.campaign.jobs import Job, find_job, recorded_job
 from hpcda.campaign.store import DamageError, open_store
 from hpcda.campaign.store.group import read_arrays
@@ -22,8 +23,8 @@ RECENT_CYCLES = 5
 class Status:
     """A campaign at one moment. Printing it gives a table.
 
-    `state` is finished, running, queued or stopped. `n_eff` has a value per cycle of the filter.
-    `seconds_left` is the work that remains, at the pace of the last cycles.
+    `state` is finished, running, queued or stopped. `n_eff` has a value per cycle, if the filter
+    has weights. `seconds_left` is the work that remains, at the pace of the last cycles.
     """
 
     state: str
@@ -49,10 +50,10 @@ class Status:
 
 def read_status(folder: Path) -> Status:
     """The status of the campaign in `folder`, with Slurm's word on its job if there is one."""
-    cycles, particles, paths = _plan(folder)
+    cycles, particles, weighs, paths = _plan(folder)
     done = min(completed_cycles(folder))
     stores = [open_store(path, dask=False) for path in paths if done]
-    n_eff = tuple(stores[0].n_eff.values.tolist()) if done else ()
+    n_eff = tuple(stores[0].n_eff.values.tolist()) if done and weighs else ()
     left = sum(_seconds_left(store, cycles) for store in stores) if done else None
     job, note = ask_slurm(folder)
     state = folder_state(folder, done >= cycles, job)
@@ -78,8 +79,11 @@ def completed_cycles(folder: Path) -> list[int]:
     return [read_arrays(path)["time"].shape[0] if path.exists() else 0 for path in paths]
 
 
-def _plan(folder: Path) -> tuple[int, int, list[Path]]:
-    """The cycles, the particles and the ensembles' stores. Validating a Config would load JAX."""
+def _plan(folder: Path) -> tuple[int, int, bool, list[Path]]:
+    """The cycles, the particles, whether they have weights, and the ensembles' stores.
+
+    Validating a Config would load JAX.
+    """
     path = folder / "record.json"
     if not path.is_file():
         raise InputError(f"There is no campaign in {folder}. Give the --out of run or submit.")
@@ -87,7 +91,8 @@ def _plan(folder: Path) -> tuple[int, int, list[Path]]:
         config = json.loads(path.read_bytes())["settings"]
         names = ["analysis"] if config["free"]["members"] == 0 else ["analysis", "free"]
         stores = [folder / f"{name}.zarr" for name in names]
-        return int(config["cycles"]), int(config["filter"]["particles"]), stores
+        weighs = METHODS[config["filter"]["method"]].update == "resample"
+        return int(config["cycles"]), int(config["filter"]["particles"]), weighs, stores
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise DamageError.of(path, "is damaged") from error
 

@@ -14,12 +14,12 @@ from typing import Any
 from hpcda.campaign.config import Config
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.jobs import SLURM_FOLDER, find_job, recorded_job
-from hpcda.campaign.record import CONFIG_FILE, check_record, keep_record
+from hpcda.campaign.record import CONFIG_FILE, RECORD_FILE, check_record, keep_record
 from hpcda.campaign.run import ensemble_stores, record_job
 from hpcda.campaign.slurm_table import SlurmTable
 from hpcda.campaign.store import lock
 from hpcda.campaign.store.files import make_folder
-from hpcda.errors import InputError, RunError
+from hpcda.errors import HpcdaError, InputError, RunError
 
 # Or importing submitit would close every logging handler of the caller.
 os.environ.setdefault("SUBMITIT_LOG_LEVEL", "NOCONFIG")
@@ -54,9 +54,15 @@ def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
 
     refuse_second_job(folder)
     with lock(folder):
+        new = [path for name in (RECORD_FILE, CONFIG_FILE) if not (path := folder / name).exists()]
         keep_record(folder, config, hashes, max(store.cycles for store in stores))
         make_folder(folder / SLURM_FOLDER)
-        job = campaign.queue("Correct the [slurm] table. Nothing was submitted.")
+        try:
+            job = campaign.queue("Correct the [slurm] table. Nothing was submitted.")
+        except HpcdaError:
+            for path in new:  # or the folder would refuse a corrected config
+                path.unlink()
+            raise
         record_job(folder, job)
     report = report_job(config.slurm, folder, f"afterok:{job}", brief=not config.output.report)
     report_id = report.queue(

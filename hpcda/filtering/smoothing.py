@@ -10,6 +10,8 @@ from hpcda.filtering.innovations import Innovations, Whitened
 from hpcda.filtering.local import kalman_update, update_locally
 from hpcda.filtering.localisation import Patches
 
+LEAST_MEMBERS = 3  # one to leave out, and two for a gain
+
 
 class LaterCycle(NamedTuple):
     """What the filter did in one of the cycles that follow.
@@ -66,7 +68,7 @@ def _validated_update(whitened: Whitened, members: np.ndarray, values: int) -> n
     to 1 as the ensemble grows.
     """
     count = len(members)
-    if count < 3:
+    if count < LEAST_MEMBERS:
         return members
     mixes, singular, _ = np.linalg.svd(whitened.anomalies / np.sqrt(count - 1), full_matrices=False)
     anomalies = np.nan_to_num(members - members.mean(axis=0))

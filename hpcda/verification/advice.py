@@ -9,12 +9,12 @@ REJECTIONS = (
 )
 _SPREAD = {
     "resample": "Raise filter.n_eff (or filter.n_eff_share) or filter.particles",
-    "kalman": "Raise filter.relaxation or filter.inflation, or lower filter.radius",
+    "kalman": "Raise filter.relaxation or filter.particles, or lower filter.radius",
     "none": "Raise sampler.steps",
 }
 _DIVERGENCE = {
     "resample": 'Raise filter.particles, or set filter.method = "hybrid".',
-    "kalman": "Lower filter.radius, or raise filter.inflation or filter.relaxation.",
+    "kalman": "Lower filter.radius, or raise filter.relaxation or filter.particles.",
     "none": 'Set filter.method = "hybrid", which also corrects the parents.',
 }
 

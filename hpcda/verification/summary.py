@@ -75,7 +75,7 @@ def format_departures(summary: dict[str, Any]) -> str:
 def format_smoothing(summary: dict[str, Any]) -> str:
     """Of all cycles, since the last has no later observations and so is the filter's."""
     ratio = summary["verdict"]["smoothed_over_filter"]
-    return f"The smoother's error is {ratio:.2f} of the filter's, over all fields and cycles."
+    return f"The smoother's error is {ratio:.2f} of the filter's, over the cycles it covers."
 
 
 def show_number(value: float | None, style: str) -> str:

@@ -121,6 +121,41 @@ def test_what_cannot_be_smoothed_is_refused(tiny_config, tiny_campaign, tmp_path
         hpcda.smooth(tmp_path)
 
 
+def test_smoothing_needs_only_what_the_campaign_recorded(campaign, tmp_path):
+    whole, bare = (shutil.copytree(campaign("hybrid"), tmp_path / name) for name in "ab")
+    (bare / "campaign.toml").write_text('[reference]\npath = "gone.nc"')
+    xr.testing.assert_equal(*(xr.open_zarr(hpcda.smooth(one, 1)) for one in (whole, bare)))
+
+
+def test_a_new_campaign_does_not_adopt_an_old_reanalysis(tiny_config, tmp_path):
+    (tmp_path / "smoothed.zarr").mkdir()
+    with pytest.raises(hpcda.InputError, match=r"smoothed\.zarr would be overwritten"):
+        hpcda.run(tiny_config, tmp_path)
+
+
+def test_status_shows_n_eff_only_where_there_are_weights(campaign, tiny_campaign):
+    assert "N_eff" in str(hpcda.status(tiny_campaign))
+    assert "N_eff" not in str(hpcda.status(campaign("hybrid")))
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [("radius", 20, "Give it in km"), ("inflation", 0.9, 'inflation: 0.9 is neither "adaptive"')],
+)
+def test_a_slip_in_the_local_update_is_refused(key, value, message, tiny_config, tmp_path):
+    with pytest.raises(hpcda.InputError, match=message):
+        hpcda.run(tiny_config, tmp_path, {"filter.method": "hybrid", f"filter.{key}": value})
+
+
+def test_predictions_that_are_undefined_for_all_stop_the_run(tmp_path):
+    (tmp_path / "operator.py").write_text("def root(fields): return fields['state'].ravel() ** 0.5")
+    network = {"kind": "function", "variables": ["state"], "error": 0.3}
+    network["function"] = f"{tmp_path / 'operator.py'}:root"
+    settings = {"observations.synthetic": [network], "cycles": 8, "filter.particles": 4}
+    with pytest.raises(hpcda.RunError, match="No particle predicts a finite value"):
+        hpcda.run("lorenz96", tmp_path / "run", settings)
+
+
 def test_too_many_predictions_are_refused_before_any_work(tiny_config, tmp_path, monkeypatch):
     monkeypatch.setattr("hpcda.campaign.inputs.MAX_VALUES", 70)
     with pytest.raises(hpcda.InputError, match=r'48 observations.*"hybrid" takes 10'):
