@@ -61,7 +61,7 @@ def test_submit_is_requeued_while_it_starts_and_then_reports(cluster, uninterrup
 
 def test_a_refused_job_can_be_corrected_and_a_second_one_is_refused(cluster, tiny_config, tmp_path):
     submit = [*HPCDA, "submit", tiny_config, "--out", tmp_path, '--set=slurm.options=["--hold"]']
-    refused = cluster.run(*submit, "--set=slurm.partition=absent", check=False)
+    refused = cluster.run(*submit, "--set=slurm.partition=absent", "--set=seed=9", check=False)
     assert refused.returncode == 2
     assert refused.stderr.count("invalid partition") == 1
 
