@@ -117,8 +117,10 @@ def test_each_method_has_its_own_health_and_advice(method, tmp_path):
     assert ("filter.n_eff" in advice["too_little_spread"]) == resamples
     assert ("sampler.iterations" in advice["divergence"]) == (method not in ("bootstrap", "letkf"))
     for kind in ("too_little_spread", "divergence"):
-        named = [f"filter.{key}" in advice[kind] for key in ("radius", "inflation", "relaxation")]
-        assert named == [kalman] * 3
+        named = [f"filter.{key}" in advice[kind] for key in ("radius", "relaxation")]
+        assert named == [kalman] * 2
+        # Inflation adapts by default and is capped at the earlier spread, so raising it is no cure.
+        assert "filter.inflation" not in advice[kind]
     config = hpcda.load_config("demo").model_dump()
     for table, key in re.findall(r"(\w+)\.(\w+)", " ".join(advice.values())):
         assert key in config[table]
