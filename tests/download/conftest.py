@@ -1,86 +1,9 @@
-import base64
-import hashlib
-import threading
-from collections import defaultdict
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote
-
-import google_crc32c
 import pytest
 
-from hpcda.data.download import transfer
-
-
-class Buckets(ThreadingHTTPServer):
-    """Serves `objects` as Cloud Storage does. Each GET of a name uses up one of its `faults`."""
-
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self.server_port}"
-        self.objects, self.faults, self.hashes = {}, defaultdict(list), ["crc32c", "md5"]
-        self.stores = {}  # by prefix; each makes its objects when they are asked for
-        self.requests = []  # (method, name, first byte)
-
-    def find(self, name):
-        for prefix, store in self.stores.items():
-            if name.startswith(prefix) and name not in self.objects:
-                return store.get(name.removeprefix(prefix))
-        return self.objects.get(name)
-
-    def gets(self, prefix):
-        return [
-            (name.removeprefix(prefix), first)
-            for method, name, first in self.requests
-            if method == "GET" and name.startswith(prefix)
-        ]
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        server, name = self.server, unquote(self.path[1:])
-        first = int(self.headers.get("Range", "bytes=0-").removeprefix("bytes=").rstrip("-"))
-        server.requests.append((self.command, name, first))
-        faults = server.faults[name] if self.command == "GET" else []
-        fault, whole = faults.pop(0) if faults else None, server.find(name)
-        if isinstance(fault, int) or whole is None or first >= len(whole):
-            return self.send_error(fault or (404 if whole is None else 416))
-        first = 0 if fault == "no ranges" else first
-        body = whole[first:]
-        self.send_response(206 if first else 200)
-        self.send_header("Content-Length", len(body))
-        self.send_header("Content-Type", "text/html" if fault == "login" else "binary/octet-stream")
-        if first:
-            self.send_header("Content-Range", f"bytes {first}-{len(whole) - 1}/{len(whole)}")
-        else:
-            digests = {
-                "crc32c": google_crc32c.value(whole).to_bytes(4, "big"),
-                "md5": hashlib.md5(whole).digest(),
-            }
-            for kind in server.hashes:
-                self.send_header(
-                    "x-goog-hash", f"{kind}={base64.b64encode(digests[kind]).decode()}"
-                )
-        self.end_headers()
-        if fault == "corrupt":
-            body = body[:-1] + bytes([body[-1] ^ 1])
-        if self.command == "GET":
-            self.wfile.write(body[: len(body) // 2] if fault == "drop" else body)
-
-    do_HEAD = do_GET
-
-    def log_message(self, *_):
-        pass
+from tests.download.server import serving
 
 
 @pytest.fixture(autouse=True)
 def server(monkeypatch, tmp_path):
-    """The only host that these tests can reach: the default one is no address at all."""
-    with Buckets() as buckets:
-        monkeypatch.setattr(transfer, "DEFAULT_SERVER", "no default in tests")
-        monkeypatch.setattr(transfer, "PAUSES", (0, 0))
-        monkeypatch.setenv("HPCDA_SERVER", buckets.url)
-        monkeypatch.setenv("HPCDA_CACHE", str(tmp_path / "cache"))
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        threading.Thread(target=buckets.serve_forever, args=(0.01,), daemon=True).start()
+    with serving(monkeypatch, tmp_path) as buckets:
         yield buckets
-        buckets.shutdown()

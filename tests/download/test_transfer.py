@@ -99,3 +99,15 @@ def test_the_option_precedes_the_environment_and_the_default(server, monkeypatch
     monkeypatch.delenv("HPCDA_SERVER")
     with pytest.raises(InputError, match="'no default in tests' is not a web address"):
         transfer.server_address(None)
+    with pytest.raises(InputError, match="no default in tests"):
+        transfer.located("https://example.org/file", None)
+
+
+def test_one_mirror_stands_for_every_host(server, monkeypatch):
+    google, other = "https://storage.googleapis.com/bucket/a/b", "https://example.org/a/b"
+    assert transfer.located(google, None) == f"{server.url}/bucket/a/b"
+    assert transfer.located(other, f"{server.url}/m/") == f"{server.url}/m/example.org/a/b"
+    with monkeypatch.context() as plain:
+        plain.delenv("HPCDA_SERVER")
+        plain.setattr(transfer, "DEFAULT_SERVER", "https://storage.googleapis.com")
+        assert [transfer.located(url, None) for url in (google, other)] == [google, other]

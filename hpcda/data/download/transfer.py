@@ -1,4 +1,4 @@
-"""Objects from Google Cloud Storage over plain HTTPS: resumed, retried and verified."""
+"""Files from public buckets and servers over plain HTTPS: resumed, retried and verified."""
 
 import base64
 import fcntl
@@ -53,6 +53,14 @@ def server_address(server: str | None) -> str:
         f"The server {address!r} is not a web address. Give --server or HPCDA_SERVER one that "
         "starts with https://"
     )
+
+
+def located(url: str, server: str | None) -> str:
+    """`url`, or its copy on a mirror: under its bucket if it is Google's, else under its host."""
+    mirror = server_address(server)
+    if mirror == DEFAULT_SERVER:
+        return url
+    return f"{mirror}/{url.partition('://')[2].removeprefix('storage.googleapis.com/')}"
 
 
 def read(url: str) -> bytes:
