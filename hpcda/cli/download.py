@@ -1,4 +1,4 @@
-"""Get GenCast's official files into the cache, or cut a campaign's frames from ERA5.
+"""Get GenCast's official files into the cache, or a campaign's data for dates of your choice.
 
 A download that was cut short goes on when you run the same command.
 
@@ -8,13 +8,45 @@ hpcda download era5 --start 2021-07-14T00:00 --cycles 10 --out july.nc
 """
 
 import argparse
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import hpcda
 from hpcda.errors import InputError
 
-_NEEDED = ("start", "cycles", "out")
-_ERA5_OPTIONS = (*_NEEDED, "degrees", "source")
+
+@dataclass(frozen=True)
+class _Kind:
+    """A download by date. `hpcda.download_<name>` takes its options, and returns a path."""
+
+    summary: str
+    needed: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+
+    def usage(self, name: str) -> str:
+        words = {key: f"--{key} {option['metavar']}" for key, option in _OPTIONS.items()}
+        needed, optional = (words[key] for key in self.needed), map(words.get, self.optional)
+        return " ".join(["hpcda download", name, *needed, *(f"[{word}]" for word in optional)])
+
+
+_KINDS = {
+    "era5": _Kind(
+        "a start and a reference from the ERA5 reanalysis",
+        needed=("start", "cycles", "out"),
+        optional=("degrees", "source"),
+    ),
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "start": {"metavar": "DATE", "help": "the campaign's start, in UTC"},
+    "cycles": {"metavar": "N", "type": int, "help": "cycles of 12 hours after the start"},
+    "out": {"metavar": "PATH", "type": Path, "help": "where to write; states go in a NetCDF file"},
+    "degrees": {"metavar": "D", "type": float, "help": "the grid's spacing (default: 1)"},
+    "source": {
+        "metavar": "NAME",
+        "help": "for era5: weatherbench2, arco or a store's URL (default: one with the dates)",
+    },
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,37 +54,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "names",
         nargs="*",
         metavar="NAME",
-        help="paper (the default), 1p0deg, mini, 0p25deg, operational; or era5",
+        help="paper (the default), 1p0deg, mini, 0p25deg, operational; "
+        f"or, on its own, a download by date: {', '.join(_KINDS)}",
     )
     parser.add_argument(
         "--server",
         metavar="URL",
-        help="a mirror of the buckets (default: $HPCDA_SERVER, or Google)",
+        help="a mirror (default: $HPCDA_SERVER, or else the providers themselves)",
     )
-    era5 = parser.add_argument_group("era5")
-    era5.add_argument(
-        "--start", metavar="DATE", help="the later of the two starting frames, in UTC"
-    )
-    era5.add_argument(
-        "--cycles", type=int, metavar="N", help="frames after it; 0 for a start alone"
-    )
-    era5.add_argument("--out", type=Path, metavar="FILE.nc", help="the NetCDF file to write")
-    era5.add_argument("--degrees", type=float, help="the grid's spacing (default: 1)")
-    era5.add_argument(
-        "--source",
-        help="weatherbench2, arco or a store's URL (default: the first of the two with the dates)",
-    )
+    kinds = [f"{name}: {kind.summary}\n  {kind.usage(name)}" for name, kind in _KINDS.items()]
+    by_date = parser.add_argument_group("downloads by date", "\n".join(kinds))
+    for key, option in _OPTIONS.items():
+        by_date.add_argument(f"--{key}", dest=key, **option)
 
 
 def main(arguments: argparse.Namespace) -> None:
-    given = {key: value for key in _ERA5_OPTIONS if (value := getattr(arguments, key)) is not None}
-    if arguments.names == ["era5"]:
-        if missing := [f"--{key}" for key in _NEEDED if key not in given]:
-            raise InputError(f"`hpcda download era5` needs {', '.join(missing)}.")
-        print(f"Wrote {hpcda.download_era5(**given, server=arguments.server)}")
-    elif given or "era5" in arguments.names:
+    given = {key: value for key in _OPTIONS if (value := getattr(arguments, key)) is not None}
+    name = next((name for name in arguments.names if name in _KINDS), None)
+    if name is None and given:
         raise InputError(
-            "Download ERA5 on its own: hpcda download era5 --start DATE --cycles N --out FILE.nc"
+            f"--{next(iter(given))} is for a download by date. Name one on its own: "
+            f"hpcda download {' | '.join(_KINDS)}"
         )
-    else:
+    if name is None:
         hpcda.download(*arguments.names, server=arguments.server)
+        return
+    kind = _KINDS[name]
+    if arguments.names != [name]:
+        raise InputError(f"Download {name} on its own: {kind.usage(name)}")
+    if missing := [f"--{key}" for key in kind.needed if key not in given]:
+        raise InputError(f"`hpcda download {name}` needs {', '.join(missing)}.")
+    if extra := [f"--{key}" for key in given if key not in kind.needed + kind.optional]:
+        raise InputError(f"{name} takes no {', '.join(extra)}. Use: {kind.usage(name)}")
+    print(f"Wrote {getattr(hpcda, f'download_{name}')(**given, server=arguments.server)}")

@@ -85,8 +85,8 @@ def test_a_damaged_copy_is_named(server, objects):
     ("arguments", "message"),
     [
         ("papr", "Did you mean 'paper'"),
-        ("paper --cycles 3", "ERA5 on its own"),
-        ("paper era5", "ERA5 on its own"),
+        ("paper --cycles 3", "on its own"),
+        ("paper era5", "on its own"),
         ("era5 --cycles 3", "needs --start, --out"),
         ("--server nowhere", "not a web address"),
     ],
