@@ -16,6 +16,20 @@ def split(content):
     return found
 
 
+def stack(letter, *events, error=None, **more):
+    """A value's events, the latest first, each as (value, mark, program, reason)."""
+    names = [f"{letter}OB", f"{letter}QM", f"{letter}PC", f"{letter}RC"]
+    info = {f"{letter}__EVENT": [dict(zip(names, each, strict=False)) for each in events]} | more
+    if error:
+        info[f"{letter}__BACKG"] = [{f"{letter}OE": error}]
+    return {f"{letter}___INFO": [info]}
+
+
+def level(category, pressure, *parts, reason=100, mark=2):
+    found = {"CAT": category} | stack("P", (pressure, mark, 1, reason), error=1.1)
+    return found | {name: value for part in parts for name, value in part.items()}
+
+
 class Writer:
     """A report is a dict by mnemonic, with a list of such dicts for each repeated sequence."""
 
@@ -28,7 +42,7 @@ class Writer:
             self.tables.add(message)
         self.names = {number: name for name, number in self.tables.numbers.items()}
 
-    def message(self, name, *reports):
+    def message(self, name, *reports, time=None):
         number = self.tables.numbers[name]
         data = b""
         for report in reports:
@@ -39,7 +53,11 @@ class Writer:
         real = self.messages[0]
         description = real[26:30] + len(reports).to_bytes(2) + real[32:35]
         description += bytes([192 + number // 1000 % 100, number % 1000]) + real[37:46]
-        body = real[8:26] + description + (len(data) + 4).to_bytes(3) + b"\0" + data + b"7777"
+        about = real[8:26]
+        if time:
+            century, year = divmod(time.year - 1, 100)
+            about = about[:12] + bytes([year + 1, time.month, time.day, time.hour, 0, century + 1])
+        body = about + description + (len(data) + 4).to_bytes(3) + b"\0" + data + b"7777"
         return b"BUFR" + (len(body) + 8).to_bytes(3) + b"\3" + body
 
     def encode(self, number, values):

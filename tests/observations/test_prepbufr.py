@@ -10,7 +10,7 @@ from hpcda.observations.readers import prepbufr, read_observations
 from hpcda.observations.readers.bufr_messages import parse
 from hpcda.observations.readers.ncep_bufr import Decoder
 from hpcda.observations.readers.prepbufr_levels import MNEMONICS
-from tests.observations.prepbufr_writer import Writer, split
+from tests.observations.prepbufr_writer import Writer, level, split, stack
 
 REAL = "observations/rap.t06z.adpsfc.prepbufr.tm00"
 PREPRO, PREVENT, RADCOR, VIRTMP, OIQC = 1, 4, 6, 8, 10
@@ -34,23 +34,9 @@ def header(number, **more):
     return {"SID": "A1", "XOB": 350.5, "YOB": -10.25, "DHR": -1, "ELV": 50, "TYP": number} | more
 
 
-def stack(letter, *events, error=None, **more):
-    """A value's events, the latest first, each as (value, mark, program, reason)."""
-    names = [f"{letter}OB", f"{letter}QM", f"{letter}PC", f"{letter}RC"]
-    info = {f"{letter}__EVENT": [dict(zip(names, each, strict=False)) for each in events]} | more
-    if error:
-        info[f"{letter}__BACKG"] = [{f"{letter}OE": error}]
-    return {f"{letter}___INFO": [info]}
-
-
 def wind(mark=2):
     events = [{"UOB": 3, "VOB": -4, "WQM": mark, "WPC": PREPRO, "WRC": 100}]
     return {"W___INFO": [{"W__EVENT": events, "W__BACKG": [{"WOE": 2.5}]}]}
-
-
-def level(category, pressure, *parts, reason=100, mark=2):
-    found = {"CAT": category} | stack("P", (pressure, mark, PREPRO, reason), error=1.1)
-    return found | {name: value for part in parts for name, value in part.items()}
 
 
 def table(reports, *columns):
@@ -128,7 +114,9 @@ def test_a_sounding_drifts_and_has_its_marks_and_errors(read, sounding, caplog):
     [
         ([(20, 2, PREPRO)], [[293.15, False]]),
         ([(22, 8, VIRTMP, 2), (20, 2, PREPRO)], [[293.15, False]]),
-        ([(22, 9, VIRTMP, 0), (20, 9, PREVENT), (20, 2, PREPRO)], [[293.15, True]]),
+        ([(22, 9, VIRTMP, 0), (20, 9, PREVENT), (20, 2, PREPRO)], [[293.15, False]]),
+        ([(22, 9, VIRTMP, 0), (20, 9, PREVENT), (20, 15, PREPRO)], [[293.15, True]]),
+        ([(22, 6, OIQC), (22, 9, VIRTMP), (20, 9, PREVENT), (20, 2, PREPRO)], [[293.15, True]]),
         ([(22, 6, OIQC), (22, 2, VIRTMP, 0), (20, 2, PREPRO)], [[293.15, True]]),
         ([(24, 2, VIRTMP, 0), (22, 2, VIRTMP, 0), (20, 2, PREPRO)], [[293.15, False]]),
         ([(22, 2, VIRTMP, 0)], []),
@@ -139,6 +127,27 @@ def test_temperature_is_never_virtual(read, writer, events, expected, caplog):
     report = header(181, CAT=0) | stack("T", *events, TVO=22)
     assert table(read(writer.message("ADPSFC", report)), "value", "flagged") == expected
     assert ("1 value (virtual temperature only)" in caplog.text) == (not expected)
+
+
+@pytest.mark.parametrize(
+    ("marks", "at_surface"),
+    [((9, 2), False), ((9, 9, 3), False), ((9, 14), True), ((8, 2), True), ((9,), True)],
+)
+def test_mark_9_hides_no_verdict_and_flags_only_aloft(read, writer, marks, at_surface):
+    winds = {"W___INFO": [{"W__EVENT": [{"UOB": 3, "VOB": 4, "WQM": mark} for mark in marks]}]}
+    events = {name: [(value, mark) for mark in marks] for name, value in (("T", 9), ("Q", 5000))}
+    parts = winds, stack("T", *events["T"]), stack("Q", *events["Q"], TDO=4)
+    pressure = stack("P", *((1000, mark) for mark in marks))
+    reports = read(
+        writer.message("ADPSFC", header(187) | level(0, 1000, *parts, pressure)),
+        writer.message("ADPUPA", header(120, PRSLEVEL=[level(2, 250, *parts)])),
+    )
+    assert table(reports, "kind", "flagged") == [["synop", at_surface]] * 5 + [["temp", True]] * 4
+
+
+def test_ships_with_a_masked_name_are_not_one_station(read, writer):
+    ships = [header(280, SID=name) | level(6, 1010, wind()) for name in ("MASKSTID", "41001")]
+    assert list(read(writer.message("SFCSHP", *ships))["station"]) == ["", "", "41001", "41001"]
 
 
 def test_each_platform_has_its_kind_and_its_coordinate(read, writer, caplog):

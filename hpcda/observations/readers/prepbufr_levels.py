@@ -52,7 +52,9 @@ _SURFACE, _MANDATORY, _BY_HEIGHT, _AUXILIARY = 0, 1, 4, 7  # categories of level
 _INTERPOLATED = (101, 102, 103, 114)  # reasons for a first event
 _STANDARD_ATMOSPHERE = (116, 163)
 _COPIED = 3  # the reason for a VIRTMP event whose temperature was virtual from the start
-_UNUSED = (9, 15)  # marks of what is not known to be bad
+_NO_ERROR = 9  # the mark of a value that NCEP's table gives no error, so its analysis omits it
+_UNUSED = (_NO_ERROR, 15)  # marks of what is not known to be bad
+_MASKED = "MASKSTID"  # the name of every ship in a public file
 
 
 class Levels:
@@ -66,6 +68,7 @@ class Levels:
         self.report = self._report[begins_level]
         self.types = self._of_reports("TYP", begins_report.sum())
         self.station = np.array(values.texts, object)[self.report]
+        self.station[self.station == _MASKED] = ""
         self.cycle = np.array(times, "datetime64[s]")[values.messages[begins_level]]
 
     def header(self, name: str) -> np.ndarray:
@@ -84,6 +87,20 @@ class Levels:
         depth = np.where(np.less(depth, 0), counts - 1, depth)
         chosen = np.where((depth >= 0) & (depth < counts), np.cumsum(counts) - counts + depth, -1)
         return np.append(numbers, np.nan)[chosen]
+
+    def mark(self, name: str, depth: np.ndarray | int = 0) -> np.ndarray:
+        """An event's quality mark. At the surface, a 9 gives way to the verdict that it covers.
+
+        Aloft a 9 stands: there it is on humidity above 300 hPa, and on winds that NCEP distrusts.
+        """
+        marks = self.at(name, depth)
+        covered = (marks == _NO_ERROR) & np.isin(self.header("TYP"), _TYPES["synop"])
+        while covered.any():
+            depth = depth + 1
+            earlier = self.at(name, depth)
+            marks = np.where(covered & ~np.isnan(earlier), earlier, marks)
+            covered &= earlier == _NO_ERROR
+        return marks
 
     def _of_reports(self, name: str, count: int) -> np.ndarray:
         chosen, numbers = self._is(name), np.full(count, np.nan)
@@ -196,19 +213,19 @@ def _temperature(levels: Levels, virtual: int) -> _Measured:
     only_virtual = np.isnan(sensible) | (levels.header("TYP") == _RASS)
     only_virtual |= (depth > 0) & (levels.at("TRC", depth - 1) == _COPIED)
     # That program's mark speaks of the humidity too, but a later program's is a verdict.
-    verdict = np.where(levels.at("TPC") == virtual, np.nan, levels.at("TQM"))
+    verdict = np.where(levels.at("TPC") == virtual, np.nan, levels.mark("TQM"))
     return _Measured(
         "2m_temperature",
         np.where(np.isnan(sensible), latest, sensible) + ZERO_CELSIUS,
-        np.fmax(levels.at("TQM", depth), verdict),
+        np.fmax(levels.mark("TQM", depth), verdict),
         levels.at("TOE"),
         ((only_virtual, "virtual temperature only"), _interpolated(levels, "TRC")),
     )
 
 
 def _winds(levels: Levels) -> Iterator[_Measured]:
-    u, v, mark, error = (levels.at(name) for name in ("UOB", "VOB", "WQM", "WOE"))
-    left_out = (_interpolated(levels, "WRC"),)
+    u, v, error = (levels.at(name) for name in ("UOB", "VOB", "WOE"))
+    mark, left_out = levels.mark("WQM"), (_interpolated(levels, "WRC"),)
     yield _Measured("10m_u_component_of_wind", u, mark, error, left_out)
     yield _Measured("10m_v_component_of_wind", v, mark, error, left_out)
     speed = np.where(np.isnan(u), levels.at("SOB"), np.nan)
@@ -220,7 +237,7 @@ def _dew_point(levels: Levels) -> _Measured:
     return _Measured(
         "2m_dewpoint_temperature",
         np.where(np.isnan(dew_point), levels.at("QOB"), dew_point),
-        levels.at("QQM"),
+        levels.mark("QQM"),
         left_out=((np.isnan(dew_point), "surface humidity with no dew point"),),
     )
 
@@ -252,7 +269,7 @@ def _pressures(levels: Levels) -> Iterator[_Measured]:
     yield _Measured(
         "surface_pressure",
         np.where(at_surface, 100 * levels.at("POB"), np.nan),
-        np.fmax(levels.at("PQM"), np.where(np.isin(height_mark, _UNUSED), 0, height_mark)),
+        np.fmax(levels.mark("PQM"), np.where(np.isin(height_mark, _UNUSED), 0, height_mark)),
         100 * levels.at("POE"),
         ((~np.isin(number, _WITH_BAROMETER), "pressure estimated by NCEP"),),
     )
