@@ -19,6 +19,7 @@ _HOMES = {
     "doctor": "api",
     "download": "data.download.official",
     "download_era5": "data.download.era5",
+    "download_observations": "data.download.observations",
     "forecast": "api",
     "load_config": "config.loading",
     "noise_denoiser": "models.adapters",

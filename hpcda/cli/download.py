@@ -23,6 +23,7 @@ class _Kind:
     summary: str
     needed: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
+    names_its_files: bool = False
 
     def usage(self, name: str) -> str:
         words = {key: f"--{key} {option['metavar']}" for key, option in _OPTIONS.items()}
@@ -36,6 +37,12 @@ _KINDS = {
         needed=("start", "cycles", "out"),
         optional=("degrees", "source"),
     ),
+    "observations": _Kind(
+        "real reports of stations, ships, sondes and aircraft, from NOAA",
+        needed=("start", "cycles"),
+        optional=("out", "source"),
+        names_its_files=True,
+    ),
 }
 _OPTIONS: dict[str, dict[str, Any]] = {
     "start": {"metavar": "DATE", "help": "the campaign's start, in UTC"},
@@ -44,7 +51,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "degrees": {"metavar": "D", "type": float, "help": "the grid's spacing (default: 1)"},
     "source": {
         "metavar": "NAME",
-        "help": "for era5: weatherbench2, arco or a store's URL (default: one with the dates)",
+        "help": "for era5: weatherbench2, arco or a store's URL; for observations: nnja or ncep "
+        "(default: one with the dates)",
     },
 }
 
@@ -86,4 +94,6 @@ def main(arguments: argparse.Namespace) -> None:
         raise InputError(f"`hpcda download {name}` needs {', '.join(missing)}.")
     if extra := [f"--{key}" for key in given if key not in kind.needed + kind.optional]:
         raise InputError(f"{name} takes no {', '.join(extra)}. Use: {kind.usage(name)}")
-    print(f"Wrote {getattr(hpcda, f'download_{name}')(**given, server=arguments.server)}")
+    path = getattr(hpcda, f"download_{name}")(**given, server=arguments.server)
+    if not kind.names_its_files:
+        print(f"Wrote {path}")

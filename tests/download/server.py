@@ -23,7 +23,8 @@ class Buckets(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.objects, self.faults, self.hashes = {}, defaultdict(list), ["crc32c", "md5"]
-        self.stores = {}  # by prefix; each makes its objects when they are asked for
+        self.stores = {}  # by prefix; each makes an object, or a status, when it is asked for
+        self.headers = {}  # by name, in place of Google's checksums
         self.requests = []  # (method, name, first byte)
 
     def find(self, name):
@@ -49,7 +50,9 @@ class Handler(BaseHTTPRequestHandler):
         server.requests.append((self.command, name, first))
         faults = server.faults[name] if self.command == "GET" else []
         fault, whole = faults.pop(0) if faults else None, server.find(name)
-        if isinstance(fault, int) or whole is None or first >= len(whole):
+        if isinstance(whole, int):
+            return self.send_error(whole)
+        if isinstance(fault, int) or whole is None or (asked and first >= len(whole)):
             return self.send_error(fault or (404 if whole is None else 416))
         partial = asked and fault != "no ranges"
         body = whole[first : int(end) + 1 if end else None] if partial else whole
@@ -58,7 +61,7 @@ class Handler(BaseHTTPRequestHandler):
         self.send_header("Content-Type", "text/html" if fault == "login" else "binary/octet-stream")
         if partial:
             self.send_header("Content-Range", f"bytes {first}-{first + len(body) - 1}/{len(whole)}")
-        else:
+        elif name not in server.headers:
             digests = {
                 "crc32c": google_crc32c.value(whole).to_bytes(4, "big"),
                 "md5": hashlib.md5(whole).digest(),
@@ -67,6 +70,8 @@ class Handler(BaseHTTPRequestHandler):
                 self.send_header(
                     "x-goog-hash", f"{kind}={base64.b64encode(digests[kind]).decode()}"
                 )
+        for header, value in server.headers.get(name, {}).items():
+            self.send_header(header, value)
         self.end_headers()
         if fault == "corrupt":
             body = body[:-1] + bytes([body[-1] ^ 1])

@@ -2,11 +2,14 @@
 
 import base64
 import fcntl
+import glob
 import hashlib
 import io
 import os
+import re
 import sys
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -36,6 +39,14 @@ T = TypeVar("T")
 
 class AbsentError(RunError):
     """The server has no such object."""
+
+
+class ChangingError(AbsentError):
+    """The server's file is still being written."""
+
+
+class ForbiddenError(RunError):
+    """The server answers 403, which some do for what they lack."""
 
 
 class _SetbackError(Exception):
@@ -70,11 +81,17 @@ def read(url: str) -> bytes:
     return buffer.getvalue()
 
 
-def save(url: str, path: Path) -> None:
-    """Make `path` a copy of an object. Until it is verified, it grows as `<path>.part`."""
-    transfer, part = _Transfer(url), path.with_name(f"{path.name}.part")
+def save(url: str, path: Path, check: Callable[[Path], None] | None = None) -> None:
+    """Make `path` a copy of an object. Until it is verified, it grows as a `.part` beside it.
+
+    `check` sees the whole copy, which is thrown away if that raises a `RunError`.
+    """
+    transfer = _Transfer(url)
     size = transfer.ask_size()  # which also brings the checksums, as a range's answer need not
-    if not transfer.checksums:
+    # With no checksum, nothing would show that a part is of another file than the rest.
+    version = "" if transfer.checksums else f".{zlib.crc32(f'{url} {size}'.encode()):08x}"
+    part = path.with_name(f"{path.name}{version}.part")
+    if not transfer.checksums and not check:
         _tell(f"The server gives no checksum for {path.name}, so only its length is checked.")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -83,12 +100,41 @@ def save(url: str, path: Path) -> None:
                 part.unlink(missing_ok=True)
                 return
             with tqdm(
-                total=size, initial=file.tell(), unit="B", unit_scale=True, disable=None
+                total=size, initial=file.tell(), unit="B", unit_scale=True, disable=None, leave=None
             ) as bar:
                 transfer.complete(file, lambda held: bar.update(held - bar.n))
             file.flush()
             os.fsync(file.fileno())
+            held = file.seek(0, os.SEEK_END)
+            changed = not transfer.checksums and {size, transfer.ask_size()} - {held, None}
+            try:
+                if changed:
+                    raise ChangingError(f"{url} changed meanwhile. Run the same command later.")
+                if check:
+                    check(part)
+            except RunError:
+                part.unlink()
+                raise
             part.replace(path)
+        for outdated in path.parent.glob(f"{glob.escape(path.name)}.*part"):
+            outdated.unlink(missing_ok=True)
+
+
+@contextmanager
+def turn_in(folder: Path) -> Iterator[None]:
+    """Make a folder, and wait until no other download is at work in it."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("ab")
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            _tell(f"Waiting for another download into {folder}.")
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        except OSError:
+            pass  # some parallel file systems have no locks
+        yield
 
 
 @contextmanager
@@ -124,6 +170,7 @@ class _Transfer:
     def ask_size(self) -> int | None:
         def ask() -> int | None:
             with self._request("HEAD") as response:
+                self.checksums = _amazons_checksum(response) | self.checksums
                 return int(response.headers.get("Content-Length", 0)) or None
 
         return self._persist(ask)
@@ -186,10 +233,12 @@ class _Transfer:
     def _check_answer(self, response: requests.Response) -> None:
         status, answer = response.status_code, f"{response.status_code} {response.reason}"
         fix = "Check --server or HPCDA_SERVER, and your proxy."
-        if status in (408, 429) or status >= 500:
+        # NOMADS slows a client down with a 302 that leads nowhere.
+        if status in (302, 408, 429) or status >= 500:
             raise _SetbackError(f"the server answers {answer}")
         if status not in (200, 206, 416):
-            raise (AbsentError if status == 404 else RunError)(f"{self.url} gives {answer}. {fix}")
+            kind = {403: ForbiddenError, 404: AbsentError}.get(status, RunError)
+            raise kind(f"{self.url} gives {answer}. {fix}")
         if status == 200 and response.headers.get("Content-Type", "").startswith("text/html"):
             raise RunError(f"{self.url} gives a web page, perhaps one to log in. {fix}")
 
@@ -201,6 +250,16 @@ class _Transfer:
                 digest.update(block)
         found = {name: base64.b64encode(one.digest()).decode() for name, one in digests.items()}
         return found == self.checksums
+
+
+def _amazons_checksum(response: requests.Response) -> dict[str, str]:
+    """S3's ETag is an MD5, unless the object came in parts or is encrypted with its owner's key."""
+    headers = response.headers
+    tag = re.fullmatch('"([0-9a-f]{32})"', headers.get("ETag", ""))
+    is_plain = headers.get("x-amz-server-side-encryption", "AES256") == "AES256"
+    if tag and is_plain and "x-amz-request-id" in headers:
+        return {"md5": base64.b64encode(bytes.fromhex(tag[1])).decode()}
+    return {}
 
 
 def _cause(error: BaseException) -> str:

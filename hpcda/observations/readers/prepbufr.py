@@ -1,6 +1,8 @@
 """NCEP's PREPBUFR: the conventional observations of one cycle, with their marks and errors."""
 
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 
@@ -36,6 +38,23 @@ def recognises(source: Source) -> bool:
             return _is_prepbufr(tables) or is_ncep_form(message, tables)
         return _is_prepbufr(tables)
     return False
+
+
+def whole_cycle(source: Source) -> datetime:
+    """The cycle of a whole PREPBUFR file. Raises `EOFError` if more of it is yet to come."""
+    tables, times = OwnTables(), Counter[datetime]()
+    for whole, _ in _messages(source, tables):
+        if not _is_prepbufr(tables):
+            raise InputError("it is BUFR, but not PREPBUFR")
+        with suppress(UnusableError):
+            times[cycle_time(whole)] += 1
+    if source.left_out:
+        raise EOFError("it is damaged or cut short")
+    if not times:
+        if len(source.head) >= 8 and not START.search(source.head):
+            raise InputError("it is not BUFR")
+        raise EOFError("it holds no report")
+    return times.most_common(1)[0][0]
 
 
 def read(source: Source) -> Iterator[pd.DataFrame]:
