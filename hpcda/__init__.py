@@ -19,6 +19,8 @@ _HOMES = {
     "doctor": "api",
     "download": "data.download.official",
     "download_era5": "data.download.era5",
+    "download_gfs": "data.download.analyses",
+    "download_ifs": "data.download.analyses",
     "download_observations": "data.download.observations",
     "forecast": "api",
     "load_config": "config.loading",

@@ -5,6 +5,7 @@ A download that was cut short goes on when you run the same command.
 hpcda download                  all that `hpcda run paper` needs
 hpcda download mini 0p25deg     other official models, with their statistics
 hpcda download era5 --start 2021-07-14T00:00 --cycles 10 --out july.nc
+hpcda download ifs              a start from ECMWF's newest analysis
 """
 
 import argparse
@@ -36,6 +37,16 @@ _KINDS = {
         "a start and a reference from the ERA5 reanalysis",
         needed=("start", "cycles", "out"),
         optional=("degrees", "source"),
+    ),
+    "ifs": _Kind(
+        "the same from ECMWF's analyses, by default the newest",
+        optional=("start", "cycles", "out", "degrees"),
+        names_its_files=True,
+    ),
+    "gfs": _Kind(
+        "the same from NOAA's analyses, by default the newest",
+        optional=("start", "cycles", "out", "degrees"),
+        names_its_files=True,
     ),
     "observations": _Kind(
         "real reports of stations, ships, sondes and aircraft, from NOAA",

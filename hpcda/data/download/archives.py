@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from hpcda.data.download.remote import open_remote
+from hpcda.data.download.series import ATMOSPHERIC, LEVELS, SURFACE
 from hpcda.data.grid import Grid
 from hpcda.data.gridded import Frames
 from hpcda.data.gridded.pieces import PRECIPITATION, STATIC
@@ -20,15 +21,6 @@ STORES = {
     "arco": "gcp-public-data-arco-era5/ar/full_37-1h-0p25deg-chunk-1.zarr-v3",
 }
 
-_LEVELS = (50, 100, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000)
-_ATMOSPHERIC = (
-    *("geopotential", "specific_humidity", "temperature"),
-    *("u_component_of_wind", "v_component_of_wind", "vertical_velocity"),
-)
-_SURFACE = (
-    *("10m_u_component_of_wind", "10m_v_component_of_wind", "2m_temperature"),
-    *("mean_sea_level_pressure", "sea_surface_temperature"),
-)
 _ACCUMULATIONS = (PRECIPITATION, "total_precipitation_6hr", "total_precipitation")
 
 
@@ -37,7 +29,7 @@ class Archive:
 
     def __init__(self, url: str, grid: Grid) -> None:
         self.url = url
-        self.layout = Layout(grid, (*_SURFACE, PRECIPITATION), _ATMOSPHERIC, _LEVELS)
+        self.layout = Layout(grid, (*SURFACE, PRECIPITATION), ATMOSPHERIC, LEVELS)
         self.static_layout = Layout(grid, STATIC, (), ())
         dataset = open_remote(url)
         # ARCO's time axis runs for decades before and after its data.
@@ -53,7 +45,7 @@ class Archive:
             return dataset[[name for name in names if name in dataset]]
 
         rain = [name for name in _ACCUMULATIONS if name in dataset][:1]
-        changing = only(*_ATMOSPHERIC, *_SURFACE, *rain)
+        changing = only(*ATMOSPHERIC, *SURFACE, *rain)
         if not contains(own := Frames.of(changing, url).grid, grid):
             raise InputError(
                 f"{url} has {describe(own)}, which lack some points of a {grid.lon[1]:g}° grid. "
@@ -61,7 +53,7 @@ class Archive:
             )
         # Apart, or the land mask would be fetched again with every frame of sea temperature.
         self._changing = Frames.of(changing, url, grid=grid)
-        self._static = Frames.of(only(*STATIC, *_ATMOSPHERIC), url, grid=grid)
+        self._static = Frames.of(only(*STATIC, *ATMOSPHERIC), url, grid=grid)
 
     def missing(self, times: np.ndarray) -> list[str]:
         static = self._static.missing(self.layout.only(()), self.static_layout, times=times[:0])

@@ -81,6 +81,16 @@ def read(url: str) -> bytes:
     return buffer.getvalue()
 
 
+def size_of(url: str) -> int | None:
+    """An object's length in bytes, if the server gives it."""
+    return _Transfer(url).ask_size()
+
+
+def read_range(url: str, start: int, stop: int) -> bytes:
+    """An object's bytes from `start` to before `stop`, or as many of them as it has."""
+    return _Transfer(url).ask_range(start, stop)
+
+
 def save(url: str, path: Path, check: Callable[[Path], None] | None = None) -> None:
     """Make `path` a copy of an object. Until it is verified, it grows as a `.part` beside it.
 
@@ -175,6 +185,18 @@ class _Transfer:
 
         return self._persist(ask)
 
+    def ask_range(self, start: int, stop: int) -> bytes:
+        def ask() -> bytes:
+            with self._request("GET", start, stop) as response:
+                if response.status_code == 200:
+                    raise RunError(
+                        f"{self.url} comes whole when a part is asked for. Use a mirror or a "
+                        "proxy that serves byte ranges."
+                    )
+                return response.content if response.status_code == 206 else b""
+
+        return self._persist(ask)
+
     def complete(self, file: BinaryIO, show: Callable[[int], object] = lambda _: None) -> None:
         """Add what `file` lacks of the object. `show` hears how many bytes it holds."""
 
@@ -218,8 +240,10 @@ class _Transfer:
                 show(file.tell())
 
     @contextmanager
-    def _request(self, method: str, start: int = 0) -> Iterator[requests.Response]:
-        headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={start}-"} if start else {})
+    def _request(self, method: str, start: int = 0, stop: int = 0) -> Iterator[requests.Response]:
+        headers = {"Accept-Encoding": "identity"}
+        if start or stop:
+            headers["Range"] = f"bytes={start}-{stop - 1 if stop else ''}"
         with requests.request(
             method, self.url, headers=headers, stream=True, timeout=TIMEOUT
         ) as response:

@@ -55,7 +55,7 @@ def grib_pieces(path: Path, source: str) -> Iterator[Piece]:
         for offset, message in stream.items():
             if kind := _kind(message):
                 if kind.grid not in grids:
-                    grids[kind.grid] = _axes(message, source)
+                    grids[kind.grid] = grib_axes(message, source)
                 time = _time(message, "validity")
                 # A repeated message goes to another piece, and is compared when it is read.
                 offsets[kind, seen[kind, time]][time] = offset
@@ -104,7 +104,7 @@ def _time(message: Any, prefix: str) -> np.datetime64:
     return np.datetime64(datetime.strptime(digits, "%Y%m%d%H%M"), "s")
 
 
-def _axes(message: Any, source: str) -> Axes:
+def grib_axes(message: Any, source: str) -> Axes:
     by_rows = not (message.get("jPointsAreConsecutive") or message.get("alternativeRowScanning"))
     if message["gridType"] not in ("regular_ll", "regular_gg") or not by_rows:
         raise InputError(
