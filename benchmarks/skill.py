@@ -16,7 +16,7 @@ from hpcda.config.tables import Config
 from hpcda.parallel import join_world
 from hpcda.studies.intervals import estimate
 from hpcda.studies.local import ModelCache
-from hpcda.verification.findings import Findings, second_half
+from hpcda.verification.findings import Findings
 from hpcda.verification.results import Results
 from hpcda.verification.scores import score as score_fields
 from hpcda.verification.tasks import task_runner
@@ -59,7 +59,7 @@ def score(folder: Path, ensemble: str = "filter", spare: int = 0) -> dict[str, n
     with task_runner(None) as runner, redirect_stdout(sys.stderr):
         results = Results(folder, stores)
         findings = Findings(results, score_fields(results, runner), None, None)
-    first, last = second_half(findings.results.cycles)
+    first, last = findings.results.second_half()
     return {key: findings.pooled(key, ensemble, first, last - spare).to_numpy() for key in SCORES}
 
 

@@ -82,6 +82,15 @@ def validate(table: type[T], values: Mapping[str, Any], source: str, context: An
         raise InputError(separator.join([f"In {source}:", *problems])) from None
 
 
+def parse_date(given: Any, option: str) -> datetime:
+    """An option's date, in UTC, read as a config's would be."""
+    return validate(_Dated, {"date": str(given)}, option).date
+
+
+class _Dated(Table):
+    date: Date
+
+
 def _explain(table: type[BaseModel], problem: Mapping[str, Any]) -> str:
     place = problem["loc"]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]

@@ -9,10 +9,10 @@ import numpy as np
 
 from hpcda.campaign.inputs.stored_analysis import open_analysis
 from hpcda.config.loading import load_config
-from hpcda.config.tables import Config, InitialTable
+from hpcda.config.tables import Config
 from hpcda.errors import InputError
-from hpcda.store import paths
-from hpcda.validation import validate
+from hpcda.store import first_cycle, paths
+from hpcda.validation import parse_date, validate
 
 CycleOrDate = int | str | datetime | np.datetime64 | None
 
@@ -34,19 +34,20 @@ def plan_forecast(
         "output": source.output.model_dump(mode="json", exclude={"draws_cycle"}),
     }
     config = load_config(validate(Config, values, "the forecast"), overrides)
-    return config, folder / paths.FORECASTS / f"{time:%Y-%m-%dT%H%M}"
+    return config, folder / paths.FORECASTS / time.strftime(paths.FORECAST_NAME)
 
 
 def _date(folder: Path, start: CycleOrDate) -> datetime:
     """That of a cycle's number, of the last cycle for None, or else the date as it is given."""
-    times = open_analysis(folder).time.values.astype("datetime64[s]").tolist()
+    analysis = open_analysis(folder)
+    times, first = analysis.time.values.astype("datetime64[s]").tolist(), first_cycle(analysis)
     if start is None or start == "last":
         return times[-1]
     if not str(start).lstrip("-").isdecimal():
-        return validate(InitialTable, {"time": str(start)}, "--from").time or times[-1]
-    if not 1 <= (cycle := int(str(start))) <= len(times):
+        return parse_date(start, "--from")
+    if not first <= (cycle := int(str(start))) < first + len(times):
         raise InputError(
             f"{folder} has {len(times)} complete cycles, and {cycle} is not among them. "
-            "Give a cycle from 1, or a date like 2019-03-29T12:00."
+            f"Give a cycle from {first}, or a date like 2019-03-29T12:00."
         )
-    return times[cycle - 1]
+    return times[cycle - first]

@@ -18,7 +18,16 @@ from hpcda.filtering.updates.kalman import LocalKalman
 from hpcda.filtering.updates.pooled import PooledKalman
 from hpcda.parallel import Ensemble, World, across_members
 from hpcda.progress import Progress
-from hpcda.store import EnsembleStore, files, layout_of, lock, open_store, paths, write_atomically
+from hpcda.store import (
+    EnsembleStore,
+    files,
+    first_cycle,
+    layout_of,
+    lock,
+    open_store,
+    paths,
+    write_atomically,
+)
 from hpcda.store.predictions import MAX_VALUES, read_predictions
 from hpcda.store.progress import completed_cycles
 from hpcda.store.record import recorded_config
@@ -89,7 +98,13 @@ def _check(folder: Path, lag: int, by_tracing: bool) -> int:
             f"{folder} has not kept every member, variable and cycle, which smoothing needs. "
             "Run the campaign without output.members, output.variables and output.every."
         )
-    most = int(open_store(folder / paths.ANALYSIS, dask=False).observations_used.max())
+    analysis = open_store(folder / paths.ANALYSIS, dask=False)
+    if first_cycle(analysis) > 1:
+        raise InputError(
+            f"{folder} has dropped its first cycles, and smoothing needs them all. "
+            "Run the campaign without catch_up.keep_cycles."
+        )
+    most = int(analysis.observations_used.max())
     if most * config.filter.particles > MAX_VALUES:
         raise InputError(
             f"{folder} has {most:,} observations in a cycle, too many to smooth with "

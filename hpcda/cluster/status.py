@@ -10,7 +10,7 @@ import xarray as xr
 
 from hpcda.cluster.jobs import Job, find_job, recorded_job
 from hpcda.errors import RunError
-from hpcda.store import open_store, paths
+from hpcda.store import first_cycle, open_store, paths
 from hpcda.store.locking import SILENCE_SECONDS
 from hpcda.store.progress import completed_cycles, read_outline
 
@@ -69,7 +69,7 @@ def _seconds_left(store: xr.Dataset, cycles: int) -> float:
     phases = [store[name].values for name in store.data_vars if str(name).endswith("_seconds")]
     # The median ignores a cycle that compiled, or that a restart found nearly done.
     pace = np.median(np.sum(phases, axis=0)[-RECENT_CYCLES:])
-    return float(pace) * max(cycles - store.sizes["time"], 0)
+    return float(pace) * max(cycles - (first_cycle(store) - 1 + store.sizes["time"]), 0)
 
 
 def ask_slurm(folder: Path) -> tuple[Job | None, str | None]:

@@ -3,7 +3,7 @@
 from hpcda.store.ensemble import EnsembleStore
 from hpcda.store.files import DamageError, write_atomically
 from hpcda.store.locking import lock
-from hpcda.store.reader import layout_of, open_store
+from hpcda.store.reader import first_cycle, layout_of, open_store
 from hpcda.store.reference import write_reference
 from hpcda.store.schema import Keep
 
@@ -11,6 +11,7 @@ __all__ = [
     "DamageError",
     "EnsembleStore",
     "Keep",
+    "first_cycle",
     "layout_of",
     "lock",
     "open_store",

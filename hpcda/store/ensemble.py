@@ -135,7 +135,7 @@ class EnsembleStore:
         if (row := self._schema.kept_row(cycle)) is not None:
             contents |= self._arrays[self._schema.time_dim].row(row, rows["time"])
         files.write_files(contents)
-        group.publish(self.path, self.arrays(cycle))
+        group.publish(self.path, self.arrays(cycle), group.read_group(self.path)[1])
         self.restart.prune(cycle)
 
     def _is_whole(self, cycle: int, number: int) -> bool:

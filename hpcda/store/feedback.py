@@ -43,13 +43,14 @@ def read_feedback(folder: str | Path, cycles: Iterable[int] | None = None) -> pd
     store = Path(folder) / paths.ANALYSIS
     if not store.is_dir():
         raise InputError(f"{folder} holds no campaign. Give the folder that `hpcda run` wrote.")
-    complete = range(1, group.read_arrays(store)["time"].shape[0] + 1)
+    arrays, first = group.read_group(store)
+    complete = range(first, arrays["time"].shape[0] + 1)
     tables = []
     for cycle in complete if cycles is None else cycles:
         if cycle not in complete:
             raise InputError(
                 f"{folder} has {len(complete)} complete cycles, and {cycle} is not among them. "
-                "Cycles count from 1."
+                + ("Cycles count from 1." if first == 1 else f"The first that is kept is {first}.")
             )
         tables.append(parquet.read_table(_path(Path(folder), int(cycle)), FORMAT_VERSION, SCHEMA))
     table = pa.concat_tables(tables or [SCHEMA.empty_table()]).to_pandas()

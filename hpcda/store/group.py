@@ -12,8 +12,9 @@ from hpcda.store import files
 from hpcda.store.array import Array
 from hpcda.store.files import DamageError
 
-FORMAT = 1
+FORMAT = 2  # which has dropped its first cycles; any other store is still of format 1
 METADATA = "zarr.json"
+FIRST_CYCLE = "first_kept_cycle"
 ROWS_PER_SMALL_CHUNK = 64  # small series share files; fields have a file per time
 
 
@@ -55,12 +56,13 @@ def make_folders(arrays: Mapping[str, Array]) -> None:
         files.make_folder(array.path)
 
 
-def publish(store: Path, arrays: Mapping[str, Array]) -> None:
+def publish(store: Path, arrays: Mapping[str, Array], first_cycle: int = 1) -> None:
     """Show readers these shapes, all at once. The chunks must be on disk already."""
+    own = {"hpcda_format": 2, FIRST_CYCLE: first_cycle} if first_cycle > 1 else {"hpcda_format": 1}
     root = {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": {"Conventions": "CF-1.11", "hpcda_format": FORMAT},
+        "attributes": {"Conventions": "CF-1.11", **own},
         "consolidated_metadata": {
             "kind": "inline",
             "must_understand": False,
@@ -69,6 +71,18 @@ def publish(store: Path, arrays: Mapping[str, Array]) -> None:
     }
     files.write_atomically(store / METADATA, json.dumps(root))
     mirror(arrays)
+
+
+def dropped_rows(arrays: Mapping[str, Array], first_cycle: int) -> dict[str, int]:
+    """For each axis of time, how many of its rows lie before that cycle."""
+    rows = {"time": first_cycle - 1}
+    if "kept_time" in arrays:
+        number, place = divmod(first_cycle - 1, ROWS_PER_SMALL_CHUNK)
+        kept, length = arrays["kept_time"], arrays["kept_time"].shape[0]
+        chunks = map(kept.read, range(-(-length // ROWS_PER_SMALL_CHUNK)))
+        times = np.concatenate([[], *chunks])[:length]
+        rows["kept_time"] = int((times < arrays["time"].read(number)[place]).sum())
+    return rows
 
 
 def mirror(arrays: Mapping[str, Array]) -> None:
@@ -84,6 +98,11 @@ def mirror(arrays: Mapping[str, Array]) -> None:
 
 def read_arrays(store: Path) -> dict[str, Array]:
     """The arrays as last published."""
+    return read_group(store)[0]
+
+
+def read_group(store: Path) -> tuple[dict[str, Array], int]:
+    """The arrays as last published, and the first cycle whose fields are kept."""
     if not store.is_dir():
         raise InputError(f"There is no store at {store}. Check the path, or run the campaign.")
     path = store / METADATA
@@ -100,6 +119,7 @@ def read_arrays(store: Path) -> dict[str, Array]:
             )
         listed = root["consolidated_metadata"]["metadata"]
         check_names(listed)
-        return {name: Array.from_metadata(store / name, entry) for name, entry in listed.items()}
+        arrays = {name: Array.from_metadata(store / name, entry) for name, entry in listed.items()}
+        return arrays, int(root["attributes"].get(FIRST_CYCLE, 1))
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise DamageError.of(path, "is damaged: it does not describe a store") from error

@@ -26,6 +26,10 @@ SILENCE_SECONDS = 20.0
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
+class InUseError(InputError):
+    """A live run holds the folder."""
+
+
 @contextmanager
 def lock(folder: Path | str) -> Iterator[Callable[[], None]]:
     """Hold a campaign's folder, making it if need be; refuse one that a live run holds.
@@ -145,8 +149,8 @@ def _describe(holder: dict[str, Any]) -> str:
     return f"another run (host {holder.get('host')}, pid {holder.get('pid')}{job})"
 
 
-def _refusal(path: Path) -> InputError:
-    return InputError(
+def _refusal(path: Path) -> InUseError:
+    return InUseError(
         f"{path.parent} is in use by {_describe(_read(path))}. Wait for it, stop it, "
         "or choose another folder with --out."
     )

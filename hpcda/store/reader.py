@@ -19,10 +19,15 @@ def open_store(path: Path | str, *, dask: bool = True) -> xr.Dataset:
     """The complete cycles of a store, as they are now. Values are verified as they are read.
 
     Fields are dask arrays with a chunk per time and member. With `dask=False` they are still
-    lazy, and `.chunk` gives them any other chunks.
+    lazy, and `.chunk` gives them any other chunks. Cycles that were dropped are left out.
     """
     store = Path(path).absolute()  # dask's workers may have another working directory
     return xr.open_dataset(store, engine=_Backend, chunks={} if dask else None, cache=False)
+
+
+def first_cycle(ensemble: xr.Dataset) -> int:
+    """The number of the cycle with which an opened store begins."""
+    return ensemble.attrs.get(group.FIRST_CYCLE, 1)
 
 
 def layout_of(ensemble: xr.Dataset) -> Layout:
@@ -41,6 +46,7 @@ def layout_of(ensemble: xr.Dataset) -> Layout:
 
 class _Backend(BackendEntrypoint):
     def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:
+        arrays, first = group.read_group(Path(filename_or_obj))
         variables = {
             name: xr.Variable(
                 array.dims,
@@ -48,9 +54,13 @@ class _Backend(BackendEntrypoint):
                 dict(array.attrs),
                 {"preferred_chunks": dict(zip(array.dims, array.chunks, strict=True))},
             )
-            for name, array in group.read_arrays(Path(filename_or_obj)).items()
+            for name, array in arrays.items()
         }
-        return xr.decode_cf(xr.Dataset(variables), decode_timedelta=False)
+        dataset = xr.Dataset(variables)
+        if first > 1:
+            kept = {dim: slice(n, None) for dim, n in group.dropped_rows(arrays, first).items()}
+            dataset = dataset.isel(kept).assign_attrs({group.FIRST_CYCLE: first})
+        return xr.decode_cf(dataset, decode_timedelta=False)
 
 
 class _VerifiedArray(BackendArray):

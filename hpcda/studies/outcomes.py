@@ -10,7 +10,7 @@ import pandas as pd
 
 from hpcda.studies.plan import Run
 from hpcda.verification.clock import Clock
-from hpcda.verification.findings import CURVES, Findings, second_half
+from hpcda.verification.findings import CURVES, Findings
 from hpcda.verification.results import Field, Results
 from hpcda.verification.tables import saved_scores, write_scores
 from hpcda.verification.tasks import Runner
@@ -63,7 +63,7 @@ class Outcome:
             run,
             results.start,
             results.clock,
-            findings.pooled_table(*second_half(results.scored)),
+            findings.pooled_table(*results.second_half(results.scored)),
             pd.concat(curves, axis=1),
             findings.health[list(HEALTH)].set_axis(results.days).astype(float),
             float(seconds.median()),

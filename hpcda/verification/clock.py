@@ -2,8 +2,6 @@
 
 from typing import NamedTuple, Self
 
-import numpy as np
-
 SINCE = "since the start"
 SHORTEST_CYCLE_IN_DAYS = 0.25
 
@@ -13,8 +11,8 @@ class Clock(NamedTuple):
     per_day: int
 
     @classmethod
-    def of(cls, days: np.ndarray) -> Self:
-        return cls("day", 1) if days[0] >= SHORTEST_CYCLE_IN_DAYS else cls("hour", 24)
+    def of(cls, cycle_in_days: float) -> Self:
+        return cls("day", 1) if cycle_in_days >= SHORTEST_CYCLE_IN_DAYS else cls("hour", 24)
 
     @property
     def label(self) -> str:

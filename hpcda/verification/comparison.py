@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hpcda.errors import InputError
-from hpcda.verification.findings import RATIOS, Findings, choose_fields, geometric_mean, second_half
+from hpcda.verification.findings import RATIOS, Findings, choose_fields, geometric_mean
 from hpcda.verification.page.rendering import Payload, flat_settings, render
 from hpcda.verification.plots.campaigns import colours_of, compared_charts, compared_health
 from hpcda.verification.printing import chart_sheet, print_style, save
@@ -44,7 +44,13 @@ def make_comparison(
     with task_runner(scheduler) as run:
         campaigns = {label: Findings.of(results, run) for label, results in opened.items()}
     first = next(iter(campaigns.values()))
-    span = second_half(min(results.scored for results in opened.values()))
+    latest = max(opened.values(), key=lambda results: results.first)
+    if (last := min(results.scored for results in opened.values())) < latest.first:
+        raise InputError(
+            f"{latest.folder} has dropped the cycles before {latest.first}, and another campaign "
+            f"ends with cycle {last}. Compare campaigns that have cycles in common."
+        )
+    span = latest.second_half(last)
     settings = _differing_settings(opened)
     rows = [
         {"label": label} | _measure(findings, first, span) | {"settings": settings[label]}

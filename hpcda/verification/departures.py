@@ -60,12 +60,12 @@ def read_departures(
     results: Results, between_steps: Callable[[], None] = lambda: None
 ) -> Departures:
     tables, counts = [], {}
-    for row, feedback in results.feedback(range(results.cycles)):
+    for row, feedback in results.feedback(range(len(results.times))):
         between_steps()
         reports = feedback["status"][feedback["kind"] != "superobservation"]
-        counts[row + 1] = reports.value_counts().to_dict()
+        counts[results.first + row] = reports.value_counts().to_dict()
         if len(part := _statistics(feedback)):
-            tables.append(part.assign(cycle=row + 1))
+            tables.append(part.assign(cycle=results.first + row))
     types = {"cycle": int, "group": str, "field": str, "count": int} | dict.fromkeys(
         MEASURES, float
     )

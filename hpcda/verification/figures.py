@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from matplotlib.figure import Figure
 
-from hpcda.verification.findings import MOST_FIGURE_FIELDS, Findings, second_half
+from hpcda.verification.findings import MOST_FIGURE_FIELDS, Findings
 from hpcda.verification.plots import fields as plots
 from hpcda.verification.plots.chart import Chart, evenly
 from hpcda.verification.plots.filter import health_charts, pit_chart, point_chart
@@ -31,7 +31,7 @@ def report_figures(
     measured = set(findings.departures.table["field"])
     observed = [f for f in (many if keys else findings.fields) if f.key in measured]
     observed = [observed[n] for n in evenly(len(observed), MOST_FIGURE_FIELDS)]
-    late = "cycles {} to {}".format(*second_half(results.scored))
+    late = "cycles {} to {}".format(*results.second_half(results.scored))
     sheets: list[tuple[str, str, Callable[[Findings, Field], Chart], list[Field]]] = [
         ("skill", "Skill and spread", plots.skill, many),
         ("ranks", f"Rank histograms, {late}", plots.ranks, few),
@@ -56,7 +56,7 @@ def report_figures(
         yield f"maps-{name}", map_sheet(results, field, maps, used)
     if results.surface.shape[0] > 1:
         field = next((field for field in main if not findings.is_observed(field)), main[0])
-        last = read_maps(findings, {field: ([results.scored - 1], 1)})[field]
+        last = read_maps(findings, {field: ([results.row(results.scored)], 1)})[field]
         yield "overview", overview(findings, field, last)
 
     if charts := health_charts(findings):

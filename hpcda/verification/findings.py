@@ -71,7 +71,9 @@ class Findings:
             return pd.Series(np.nan, self.scores.indexes["field"])
         power = 1 if name == "crps" else 2
         values = pd.DataFrame(self.scores[name].sel(ensemble=ensemble).to_pandas())
-        return (values.iloc[:, first - 1 : last] ** power).mean(axis=1) ** (1 / power)
+        cycles = self.scores["cycle"].values
+        chosen = values.loc[:, (first <= cycles) & (cycles <= last)]
+        return (chosen**power).mean(axis=1) ** (1 / power)
 
     def pooled_table(self, *span: int) -> pd.DataFrame:
         columns = {name: self.pooled(name, "filter", *span) for name in CURVES} | {
@@ -108,11 +110,6 @@ def choose_fields(fields: Sequence[Field], keys: Sequence[str]) -> list[Field]:
             raise InputError(f"There is no field {key!r}. {suggest(key, (f.key for f in fields))}")
         chosen += [field for field in matches if field not in chosen]
     return chosen
-
-
-def second_half(cycles: int) -> tuple[int, int]:
-    """Its first and last cycle. The first half is left out as spin-up."""
-    return cycles // 2 + 1, cycles
 
 
 def geometric_mean(ratios: ArrayLike) -> float | None:

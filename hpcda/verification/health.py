@@ -9,7 +9,7 @@ from hpcda.verification.results import Results
 def read_health(results: Results) -> pd.DataFrame:
     """A row per cycle: the updates' diagnostics, the distinct `ancestors`, counts and times."""
     store, own = results.analysis, results.filter.update.diagnostics
-    health = pd.DataFrame(index=pd.RangeIndex(1, results.cycles + 1, name="cycle"))
+    health = pd.DataFrame(index=pd.RangeIndex(results.first, results.cycles + 1, name="cycle"))
     observed = store["observations_used"].values > 0
     # Where there was no such update, the store has a neutral value, which would pass for health.
     for name in dict.fromkeys(["alpha", "n_eff", "inflation", *own]):

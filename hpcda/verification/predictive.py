@@ -41,14 +41,15 @@ class Predictive:
 def read_predictive(results: Results) -> Predictive | None:
     """That of the latest complete cycle with draws, if there is one."""
     names = (path.stem for path in (results.folder / paths.DRAWS).glob("*.parquet"))
-    cycles = sorted(int(n) for n in names if n.isdecimal() and 0 < int(n) <= results.cycles)
-    for row, feedback in results.feedback([cycle - 1 for cycle in cycles[-1:]]):
-        path = draws_path(results.folder, row + 1)
+    kept = range(results.first, results.cycles + 1)
+    cycles = sorted(int(name) for name in names if name.isdecimal() and int(name) in kept)
+    for _, feedback in results.feedback([results.row(cycle) for cycle in cycles[-1:]]):
+        path = draws_path(results.folder, cycles[-1])
         placed = feedback[feedback["status"].cat.codes < Status.UNOBSERVABLE]
         predictions = read_draws(path)
         if len(predictions) != len(placed):
             raise DamageError.of(path, "does not match its cycle's feedback")
         used = (placed["status"] == "used").to_numpy() & np.isfinite(predictions).all(axis=1)
         if used.any():
-            return Predictive(row + 1, placed[used].reset_index(drop=True), predictions[used])
+            return Predictive(cycles[-1], placed[used].reset_index(drop=True), predictions[used])
     return None

@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcda.errors import InputError
 from hpcda.store import paths
-from hpcda.verification.findings import Findings, choose_fields, second_half
+from hpcda.verification.findings import Findings, choose_fields
 from hpcda.verification.results import Results
 from hpcda.verification.scores import score
 from hpcda.verification.summary import (
@@ -87,7 +87,7 @@ def _checked(point: Sequence[float], results: Results) -> Sequence[float]:
 
 
 def _departure_rows(findings: Findings) -> list[dict[str, Any]]:
-    span = second_half(findings.results.cycles)
+    span = findings.results.second_half()
     return [
         findings.results.field(str(key))._asdict()
         | {"group": group, "count": int(row["count"])}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import xarray as xr
 from hpcda.config.filter import FilterTable
 from hpcda.data.units import model_units
 from hpcda.errors import InputError
-from hpcda.store import layout_of, open_store, paths
+from hpcda.store import first_cycle, layout_of, open_store, paths
 from hpcda.store.feedback import read_feedback
 from hpcda.store.progress import completed_cycles
 from hpcda.store.record import read_record
@@ -63,7 +63,8 @@ class Field(NamedTuple):
 class Results:
     """The cycles that the filter and the free ensemble had both completed when this was made.
 
-    Fields are lazy. Methods take a cycle's `row`, which counts from 0. A forecast may outrun its
+    They run from `first`, which is 1 unless older ones were dropped, to `cycles`. Fields are lazy.
+    Methods take a cycle's `row`, which counts from 0 at the first. A forecast may outrun its
     reference, so scores are summed up to the cycle `scored`.
     """
 
@@ -82,15 +83,17 @@ class Results:
             name: open_store(path, dask=False) for name, path in places.items() if path.exists()
         }
         self.reference = open_store(folder / paths.REFERENCE, dask=False)
-        self.analysis = self.stores["filter"].isel(time=slice(self.cycles))
+        self.first = first_cycle(self.stores["filter"])
+        self.analysis = self.stores["filter"].isel(time=slice(self.row(self.cycles) + 1))
         self.surface = Surface.of(self.analysis)
         self.times = self.analysis.time.values
-        self.start = self.reference.time.values[self.reference.time.values < self.times[0]].max()
+        self.start = self.reference.time.values[1]
         self.days = (self.times - self.start) / np.timedelta64(1, "D")
-        self.clock = Clock.of(self.days)
+        self.clock = Clock.of(self.days[0] / self.first)
         self.elapsed = self.days * self.clock.per_day
         verified = int(np.isin(self.times, self.reference.time.values).sum())
-        self.has_reference, self.scored = verified > 0, verified or self.cycles
+        self.has_reference = verified > 0
+        self.scored = self.first - 1 + (verified or len(self.times))
         self.assimilates = bool(self.analysis["observations_used"].values.any())
         self.fields = [
             Field(name, level, str(self.analysis[f"{name}_mean"].attrs.get("units", "")))
@@ -102,6 +105,15 @@ class Results:
         """Each variable's place among the `fields`."""
         names = [field.variable for field in self.fields]
         return {n: slice(names.index(n), names.index(n) + names.count(n)) for n in names}
+
+    def row(self, cycle: Any) -> Any:
+        """That of a cycle's number, or of each of several."""
+        return cycle - self.first
+
+    def second_half(self, last: int | None = None) -> tuple[int, int]:
+        """The first and last cycle, of those up to `last`. The first half is left as spin-up."""
+        last = last or self.cycles
+        return self.first + (self.row(last) + 1) // 2, last
 
     def fingerprint(self) -> str:
         """Changes whenever the scores might."""
@@ -128,8 +140,8 @@ class Results:
         names = (path.stem for path in (self.folder / paths.FEEDBACK).glob("*.parquet"))
         first = min((int(name) for name in names if name.isdecimal()), default=self.cycles + 1)
         for row in rows:
-            if row + 1 >= first:
-                table = read_feedback(self.folder, [row + 1])
+            if self.first + row >= first:
+                table = read_feedback(self.folder, [self.first + row])
                 yield row, table.assign(field=self._keys(table))
 
     def field(self, key: str) -> Field:

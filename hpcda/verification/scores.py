@@ -38,7 +38,7 @@ def score(
     between_steps: Callable[[], None] = lambda: None,
 ) -> xr.Dataset:
     """What cannot be had is NaN. If `brief`, only one cycle's mean and spread are read."""
-    rows = [results.scored - 1] if brief else list(range(results.cycles))
+    rows = [results.row(results.scored)] if brief else list(range(len(results.times)))
     scores = _blank(results, rows)
     arrays = {name: array.values for name, array in scores.data_vars.items()}
     total = len(results.stores) * len(results.fields) * len(rows)
@@ -125,7 +125,7 @@ def _blank(results: Results, rows: list[int]) -> xr.Dataset:
             "level": ("field", np.array(levels, float), {"units": "hPa"}),
             "field_units": ("field", [field.units for field in fields]),
             "time": results.times[rows],
-            "cycle": ("time", np.array(rows) + 1),
+            "cycle": ("time", np.array(rows) + results.first),
             "day": ("time", results.days[rows]),
             "rank": np.arange(max(kept) + 1),
             "wavenumber": np.arange(1, results.surface.shape[1] // 2 + 1),

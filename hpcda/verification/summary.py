@@ -14,7 +14,7 @@ FORMAT_VERSION = 1
 
 def summarise(results: Results, scores: xr.Dataset) -> dict[str, Any]:
     """What `summary.json` always holds."""
-    time = results.times[results.scored - 1]
+    time = results.times[results.row(results.scored)]
     last = {name: scores[name].sel(time=time).values for name in SCALARS}
     rows = [
         field._asdict()

@@ -32,7 +32,7 @@ def write_scores(
     write_csv(folder / "fields.csv", score_rows(scores))
     counts = departures.fates().add_prefix("reports_").rename(columns=lambda n: n.replace(" ", "_"))
     write_csv(folder / "health.csv", health.join(counts).reset_index())
-    table = departures.table.assign(time=results.times[departures.table["cycle"] - 1])
+    table = departures.table.assign(time=results.times[results.row(departures.table["cycle"])])
     write_csv(folder / "departures.csv", table)
     if len(table):
         dataset = table.drop(columns="cycle").astype({"group": object, "field": object})

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hpcda.verification.findings import Findings, geometric_mean, second_half
+from hpcda.verification.findings import Findings, geometric_mean
 from hpcda.verification.tables import number
 
 LEAST_SPREAD, MOST_SPREAD = 0.5, 1.5  # of the error
@@ -40,7 +40,7 @@ def headline(findings: Findings, first: int, last: int | None = None) -> dict[st
     ratio = findings.pooled("rmse", "filter", *span) / findings.pooled("rmse", "free", *span)
     observed = ratio.index.isin(findings.departures.observed)
     # One cycle may have few observations or none, so their fit is not of a single one.
-    fitted = span if last else second_half(findings.results.cycles)
+    fitted = span if last else findings.results.second_half()
     used, withheld = (findings.departures.pooled(group, *fitted) for group in ("used", "withheld"))
     fates, health = findings.departures.fates().sum(), findings.health
     return {
@@ -61,7 +61,7 @@ def headline(findings: Findings, first: int, last: int | None = None) -> dict[st
 
 def _collapse(findings: Findings) -> Iterator[Concern]:
     size = findings.results.size("filter")
-    recent = findings.health.loc[second_half(findings.results.cycles)[0] :]
+    recent = findings.health.loc[findings.results.second_half()[0] :]
     for column, name in (("n_eff", "N_eff"), ("ancestors", "number of distinct ancestors")):
         median = _median(recent[column])
         if size > 2 and median is not None and median < np.clip(size / 20, 2, 10):
@@ -75,7 +75,7 @@ def _collapse(findings: Findings) -> Iterator[Concern]:
 
 
 def _wrong_spread(findings: Findings) -> Iterator[Concern]:
-    span = second_half(findings.results.scored)
+    span = findings.results.second_half(findings.results.scored)
     ratios, what = findings.pooled("spread_skill", "filter", *span).dropna(), "the error"
     if ratios.empty:
         withheld = findings.departures.pooled("withheld", *span)
@@ -110,7 +110,7 @@ def _wrong_spread(findings: Findings) -> Iterator[Concern]:
 
 def _misfit(findings: Findings) -> Iterator[Concern]:
     """A true sample of the posterior misses an observation by as much as its error."""
-    used = findings.departures.pooled("used", *second_half(findings.results.cycles))
+    used = findings.departures.pooled("used", *findings.results.second_half())
     misfits = used["member_misfit"][used["count"] >= LEAST_FITTED]
     far, results = misfits[misfits > MOST_MISFIT], findings.results
     if len(far) and len(far) >= len(misfits) / 4:
@@ -132,8 +132,10 @@ def _misfit(findings: Findings) -> Iterator[Concern]:
 
 
 def _divergence(findings: Findings) -> Iterator[Concern]:
-    cycles, evidence = findings.results.scored, None
-    early, late = (cycles // 4 + 1, cycles // 2), (3 * cycles // 4 + 1, cycles)
+    dropped, evidence = findings.results.first - 1, None
+    cycles = findings.results.scored - dropped
+    quarters = [dropped + quarter * cycles // 4 for quarter in range(5)]
+    early, late = (quarters[1] + 1, quarters[2]), (quarters[3] + 1, quarters[4])
     if not findings.results.assimilates or cycles < LEAST_CYCLES:
         return
     numbers = headline(findings, *late)

@@ -84,3 +84,13 @@ def test_a_training_state_gives_its_checkpoint_again(sample):
     written = np.load(hpcda.train(sample / "trajectory.nc", sample / "model", **TRAINING))
     for key in filter(lambda key: key.startswith("params:"), expected):
         np.testing.assert_array_equal(written[key], expected[key])
+
+
+def test_a_campaign_that_has_dropped_cycles_opens_and_is_extended(tmp_path):
+    unpack("v2-dropped", tmp_path)
+    whole = xr.load_dataset(tmp_path / "whole.nc", decode_timedelta=False)
+    folder = hpcda.run(tmp_path / "campaign" / "campaign.toml", overrides={"cycles": 5})
+    stored = hpcda.open_store(folder / "analysis.zarr").compute()
+    assert stored.attrs["first_kept_cycle"] == 3
+    xr.testing.assert_equal(stored.isel(time=[0, 1]), whole.isel(time=[2, 3], kept_time=[1]))
+    assert np.isfinite(stored.state_mean[2]).all()

@@ -198,7 +198,7 @@ def test_names_must_be_plain_and_distinct(tmp_path, name):
 def test_newer_foreign_and_absent_stores_are_refused(tmp_path):
     store = run(make_store(tmp_path), 0)
     root = json.loads((store.path / "zarr.json").read_text())
-    root["attributes"]["hpcda_format"] += 1
+    root["attributes"]["hpcda_format"] = group.FORMAT + 1
     (store.path / "zarr.json").write_text(json.dumps(root))
     for attempt in (store.create, lambda: open_store(store.path)):
         with pytest.raises(InputError, match="Upgrade hpcda"):

@@ -12,7 +12,7 @@ from hpcda.data.grid import Grid, Plane
 from hpcda.data.gridded.plain import PlainFrames
 from hpcda.data.times import show
 from hpcda.errors import InputError
-from hpcda.store import DamageError, layout_of, open_store, paths
+from hpcda.store import DamageError, first_cycle, layout_of, open_store, paths
 from hpcda.store.record import ENSEMBLE_KEY, read_record
 from hpcda.store.restart import Restart
 
@@ -60,8 +60,10 @@ class StoredAnalysis:
                 f"{folder} has no analysis at {show(self.time)}. "
                 f"Choose one of its cycles, from {show(times[0])} to {show(times[-1])}."
             )
-        self._cycle = int(np.searchsorted(times, self.time)) + 1
-        self._times = np.append(self._reference.time.values[1], times)[: self._cycle + 1][-frames:]
+        self._row = int(np.searchsorted(times, self.time))
+        self._cycle = first_cycle(self._store) + self._row
+        step = np.diff(self._reference.time.values[:2])
+        self._times = (times[self._row] - step * [1, 0])[-frames:]
         self.members = list(range(self._store.sizes["member"]))
 
     def of_member(self, member: int) -> PlainFrames:
@@ -73,7 +75,7 @@ class StoredAnalysis:
         return PlainFrames(frames, f"the analysis in {self._folder}", self._grid)
 
     def _particle(self, member: int) -> np.ndarray:
-        if self._cycle == self._store.sizes["time"]:
+        if self._row + 1 == self._store.sizes["time"]:
             shape = (2, *self._layout.shape)
             restart = Restart(self._folder / paths.RESTART / "analysis", len(self.members), shape)
             with suppress(DamageError):  # the campaign may have gone on, and deleted them
@@ -104,7 +106,7 @@ class StoredAnalysis:
 
     @cached_property
     def _ancestors(self) -> np.ndarray:
-        return self._store["ancestor"][self._cycle - 1].values
+        return self._store["ancestor"][self._row].values
 
     @cached_property
     def _started(self) -> Callable[[int, int], np.ndarray]:

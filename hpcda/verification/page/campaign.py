@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.data.times import show
-from hpcda.verification.findings import Findings, second_half
+from hpcda.verification.findings import Findings
 from hpcda.verification.page.packing import pack_draws, pack_maps
 from hpcda.verification.page.rendering import Payload, flat_settings, render
 from hpcda.verification.plots.fields import field_charts
@@ -37,6 +37,7 @@ def write_page(
     data = shared | {
         "elapsed": results.elapsed.tolist(),
         "unit": results.clock.unit,
+        "first_cycle": results.first,
         "dates": list(map(show, results.times)),
         "fields": fields,
         "first": findings.main_fields()[0].key,
@@ -58,7 +59,7 @@ def write_page(
         verdict=summary["verdict"],
         notes=_notes(findings),
         card=_scorecard(findings),
-        late=second_half(results.scored),
+        late=results.second_half(results.scored),
         predictive=predictive,
         check=check,
         settings=flat_settings(results.settings),
@@ -95,14 +96,15 @@ def _notes(findings: Findings) -> list[str]:
     results, kept = findings.results, int(findings.scores.kept_members[0])
     idle = int((findings.health["observations_used"] == 0).sum())
     planned, size = results.settings["cycles"], results.size("filter")
-    short = results.scored < results.cycles
+    short, dropped = results.scored < results.cycles, results.first > 1
     notes = {
         f"It is not finished: {results.cycles} of {planned} cycles are complete.": results.cycles
         < planned,
         "There is no reference, so it is verified against observations.": not results.has_reference,
         f"The reference ends after cycle {results.scored}, and so do the errors and maps.": short,
         "There is no free ensemble to compare with.": "free" not in results.stores,
-        f"{idle} of {results.cycles} cycles assimilated nothing.": idle,
+        f"The cycles before {results.first} were dropped, and this page leaves them out.": dropped,
+        f"{idle} of {len(results.times)} cycles assimilated nothing.": idle,
         f"CRPS, ranks and members' spectra use the {kept} of {size} members kept.": 0 < kept < size,
         "No members were kept, so there are no CRPS, ranks or members' spectra.": not kept,
     }

@@ -85,14 +85,15 @@ def _fit(results: Results, fields: int, budget: int, wanted: int) -> tuple[list[
     """The finest stride that leaves room for the wanted number of cycles, and those that fit."""
     ensembles, shape = len(results.stores), results.surface.shape
     layers = fields * (ensembles + 1 if results.has_reference else 2 * ensembles)
+    scored = results.row(results.scored) + 1
     for stride in range(1, max(shape) + 1):
         room = budget // (layers * math.prod(-(-length // stride) for length in shape))
-        if room >= min(wanted, results.scored):
+        if room >= min(wanted, scored):
             break
     room, rows = min(room, MOST_FRAMES), paper_rows(results)
-    if room >= results.scored:
-        return list(range(results.scored)), stride
-    return sorted({*rows, *evenly(results.scored, max(room - len(rows), 0)).tolist()}), stride
+    if room >= scored:
+        return list(range(scored)), stride
+    return sorted({*rows, *evenly(scored, max(room - len(rows), 0)).tolist()}), stride
 
 
 def _pack(maps: Maps, payload: Payload) -> dict[str, Any]:

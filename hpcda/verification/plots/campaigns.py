@@ -58,7 +58,7 @@ def compared_charts(campaigns: Campaigns, colours: Colours, field: Field) -> lis
         for label, one in campaigns.items():
             table = one.departures.table
             rows = table[(table["field"] == field.key) & (table["group"] == group)]
-            times = one.results.days[rows["cycle"] - 1] * clock.per_day
+            times = one.results.days[one.results.row(rows["cycle"])] * clock.per_day
             series.append(line(label, times, rows[column], colours[label]))
         return series
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hpcda.verification.findings import Findings, second_half
+from hpcda.verification.findings import Findings
 from hpcda.verification.plots.chart import (
     BLUE,
     COLOURS,
@@ -78,7 +78,7 @@ def departures(findings: Findings, field: Field) -> Chart:
     stages: tuple[tuple[str, Style], ...] = (("forecast", "dashed"), ("analysis", "line"))
     for group, colour in (("used", BLUE), ("withheld", GREEN)):
         rows = table[(table["field"] == field.key) & (table["group"] == group)]
-        times = findings.results.elapsed[rows["cycle"] - 1]
+        times = findings.results.elapsed[findings.results.row(rows["cycle"])]
         for stage, style in stages:
             series.append(line(f"{group} − {stage}", times, rows[f"{stage}_rmse"], colour, style))
     return Chart(
@@ -116,6 +116,7 @@ def _over_time(
 
 def _late_mean(findings: Findings, field: Field, name: str, *ensemble: int) -> np.ndarray:
     """Over the cycles of the second half that have it."""
-    first, last = second_half(findings.results.scored)
-    values = _values(findings, field, name)[ensemble][first - 1 : last]
+    results = findings.results
+    first, last = map(results.row, results.second_half(results.scored))
+    values = _values(findings, field, name)[ensemble][first : last + 1]
     return pd.DataFrame(values).mean().to_numpy(float)

@@ -56,7 +56,7 @@ def health_charts(findings: Findings) -> list[Chart]:
         fates["used"] = health["observations_used"]
     counts = stacked(times, {n: fates[n].to_numpy() for n in fates}, (BLUE, GREEN, VERMILION, GREY))
     # The first cycle compiles, and would dwarf the rest.
-    first = 1 if results.cycles > 2 else 0
+    first = 1 if results.cycles > 2 and results.first == 1 else 0
     phases = {
         name.removesuffix("_seconds").replace("_", " "): health[name].to_numpy()[first:]
         for name in health
@@ -111,7 +111,7 @@ def _family_tree(results: Results) -> list[Series]:
     if not results.filter.update.resamples or not results.assimilates:
         return []
     ancestors = results.analysis["ancestor"].values
-    times = np.append(0, results.elapsed)
+    times = np.append(results.elapsed[0] * (1 - 1 / results.first), results.elapsed)
     first = max(len(ancestors) - max(MOST_BRANCHES // ancestors.shape[1], 1), 0)
     alive = surviving(ancestors)[first:]
 

@@ -51,8 +51,12 @@ class Maps(NamedTuple):
 
 
 def paper_rows(results: Results) -> list[int]:
-    """The cycles after 3, 7 and 15 days, or as far into a shorter campaign."""
-    days = np.array(PAPER_DAYS) * min(results.days[results.scored - 1] / PAPER_DAYS[-1], 1)
+    """The cycles after 3, 7 and 15 days, or as far into a shorter campaign or the kept cycles."""
+    end = results.days[results.row(results.scored)]
+    shares = np.array(PAPER_DAYS) / PAPER_DAYS[-1]
+    days = shares * min(end, PAPER_DAYS[-1])
+    if results.first > 1:
+        days = results.days[0] + shares * (end - results.days[0])
     return sorted({int(np.abs(results.days - day).argmin()) for day in days})
 
 

@@ -7,7 +7,7 @@ loadData().then((data) => {
 
   function showTime() {
     const row = slider.value - 1;
-    byId("moment").textContent = `cycle ${row + 1} · ${data.unit} ${show(data.elapsed[row], 6)} · ${data.dates[row]}`;
+    byId("moment").textContent = `cycle ${data.first_cycle + row} · ${data.unit} ${show(data.elapsed[row], 6)} · ${data.dates[row]}`;
     for (const chart of document.querySelectorAll(".chart")) chart.mark(data.elapsed[row]);
     drawMaps(data, field, row, (y, x) => {
       moveCheck(field, y, x);
