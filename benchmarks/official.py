@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from hpcda.data.download.official import OBJECTS
 from hpcda.data.times import STEP
+from hpcda.locations import CHECKPOINTS, STATISTICS, TRAJECTORY
 from hpcda.models.gencast import Channels, stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.models.gencast.forcings import FORCINGS
@@ -41,14 +41,12 @@ def fill_cache(
         stand_ins.random_checkpoint(architecture, channels),
         description=f"Random weights at {degrees:g}deg resolution, with no skill.",
     )
-    paths = {folder / key for keys in OBJECTS.values() for key in keys}
-    for path in paths:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if path.parent.name == "params":
-            write_checkpoint(path, checkpoint)
-        elif path.parent.name == "dataset":
-            _write(path, *_earthly_fields(channels, statistics, frames))
-    statistics.write(folder / "gencast" / "stats")
+    for name in ("params", "stats", "dataset"):
+        (folder / "gencast" / name).mkdir(parents=True, exist_ok=True)
+    for key in set(CHECKPOINTS.values()):
+        write_checkpoint(folder / key, checkpoint)
+    statistics.write(folder / STATISTICS)
+    _write(folder / TRAJECTORY, *_earthly_fields(channels, statistics, frames))
 
 
 def earthly_statistics() -> Statistics:

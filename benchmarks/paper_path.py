@@ -19,9 +19,7 @@ import official
 import xarray as xr
 
 import hpcda
-from hpcda.locations import locate
 from hpcda.models.gencast import stand_ins
-from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.models.gencast.settings import Architecture
 
 NARROW = Architecture(width=16, blocks=1, heads=1, feed_forward=32)
@@ -33,14 +31,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as work:
         os.environ["HPCDA_CACHE"] = work
         config, channels = hpcda.load_config("paper", FEW), stand_ins.channels(1)
-        checkpoint, statistics, trajectory = map(
-            locate, (config.model.checkpoint, config.model.statistics, config.reference.path)
-        )
-        for folder in (checkpoint.parent, statistics, trajectory.parent):
-            folder.mkdir(parents=True)
-        write_checkpoint(checkpoint, stand_ins.random_checkpoint(NARROW, channels))
-        stand_ins.unit_statistics().write(statistics)
-        official.write_trajectory(trajectory, channels, frames=config.cycles + 2)
+        official.fill_cache(Path(work), 1, config.cycles + 2, NARROW)
 
         start = time.perf_counter()
         analysis = xr.open_zarr(hpcda.run(config, Path(work) / "campaign") / "analysis.zarr")

@@ -7,6 +7,20 @@ from hpcda.errors import InputError
 
 _PACKAGE = Path(__file__).parent
 
+# The official files have their bucket's names in the cache.
+CHECKPOINTS = {
+    name: f"gencast/params/GenCast {model}.npz"
+    for name, model in {
+        "paper": "1p0deg <2019",
+        "1p0deg": "1p0deg <2019",
+        "mini": "1p0deg Mini <2019",
+        "0p25deg": "0p25deg <2019",
+        "operational": "0p25deg Operational <2022",
+    }.items()
+}
+STATISTICS = "gencast/stats"
+TRAJECTORY = "gencast/dataset/source-era5_date-2019-03-29_res-1.0_levels-13_steps-30.nc"
+
 
 def cache_folder() -> Path:
     """`$HPCDA_CACHE`, or else `hpcda` in the user's cache."""
@@ -30,7 +44,17 @@ def locate(name: str) -> Path:
     path = (_PACKAGE if prefix == "builtin" else cache_folder()) / rest
     if prefix == "cache" and not path.exists() and not set(rest) & set("*?["):
         raise InputError(
-            f"{path} does not exist. Run `hpcda download` on a node with internet access (its "
-            "--help names the models), or set HPCDA_CACHE to the folder that has the files."
+            f"{path} does not exist. {_how_to_get(rest)}, or set HPCDA_CACHE to the folder that "
+            "has the files."
         )
     return path
+
+
+def _how_to_get(key: str) -> str:
+    """Of the downloads that bring it, the one whose checkpoint is here has the least to fetch."""
+    names = [name for name, checkpoint in CHECKPOINTS.items() if checkpoint == key]
+    names += {STATISTICS: list(CHECKPOINTS), TRAJECTORY: ["paper", "mini"]}.get(key.rstrip("/"), [])
+    if not names:
+        return "Check its name, get it with `hpcda download` (see its --help)"
+    name = max(names, key=lambda name: (cache_folder() / CHECKPOINTS[name]).exists())
+    return f"Run `hpcda download {name}` on a machine with internet access"

@@ -44,7 +44,7 @@ def assert_shows_todays_terms(capsys):
 def test_the_paper_preset_needs_nothing_else(server, objects, tmp_path, capsys):
     small = {"cycles": 1, "filter": {"particles": 2}, "free.members": 0, "model.grid": 30}
     small["sampler"] = {"steps": 2, "sigma_min": 0.1, "corrections": 0, "solver": "cg"}
-    with pytest.raises(hpcda.InputError, match="hpcda download"):
+    with pytest.raises(hpcda.InputError, match="`hpcda download paper`"):
         hpcda.run("paper", tmp_path / "run", small)
 
     server.objects |= objects
@@ -60,6 +60,51 @@ def test_the_paper_preset_needs_nothing_else(server, objects, tmp_path, capsys):
     analysis = hpcda.open_store(hpcda.run("paper", tmp_path / "run", small) / "analysis.zarr")
     assert analysis.temperature.shape == (1, 2, 13, *Grid.equiangular(30).shape)
     assert_shows_todays_terms(capsys)
+
+
+def test_the_mini_preset_needs_nothing_else(server, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    official.fill_cache(bucket := tmp_path / "dm_graphcast", frames=3)
+    server.objects |= {
+        str(one.relative_to(tmp_path)): one.read_bytes() for one in bucket.rglob("*.*")
+    }
+    small = "cycles=1", "filter.particles=2", "sampler.steps=2"
+    run = ["run", "mini", "--no-report", *(f"--set={one}" for one in small)]
+    assert main(run) == 2
+    assert "`hpcda download mini`" in capsys.readouterr().err
+
+    assert main(["download", "mini"]) == 0
+    assert main(run) == 0
+    analysis, free = (hpcda.open_store(f"runs/mini/{name}.zarr") for name in ("analysis", "free"))
+    truth = hpcda.open_store("runs/mini/reference.zarr").temperature.sel(time=analysis.time)
+    assert analysis.observations_used == 14 * 2 * 3  # every fourth of 7 by 12 points
+    errors = (
+        abs(one.temperature_mean - truth)[..., ::4, ::4].mean().values for one in (analysis, free)
+    )
+    assert next(errors) < next(errors) / 2
+
+
+def test_a_program_that_wants_only_the_mini_model_gets_its_five_files(server, objects, capsys):
+    server.objects |= {name: data for name, data in objects.items() if name != TRAJECTORY}
+    with pytest.raises(hpcda.RunError, match="steps-30"):
+        hpcda.download("mini")
+    checkpoint, *statistics = paths = hpcda.download("mini")  # as offline, with the model at hand
+    assert "`hpcda run mini` needs" in capsys.readouterr().err
+    assert "Mini" in checkpoint.name and [one.parent.name for one in statistics] == ["stats"] * 4
+    with pytest.raises(hpcda.InputError, match=r"steps-30.*`hpcda download mini`"):
+        hpcda.check("mini", {"model.grid": 30})
+
+    server.objects |= objects
+    assert hpcda.download("mini") == paths
+    assert (cache_folder() / TRAJECTORY.partition("/")[2]).read_bytes() == objects[TRAJECTORY]
+
+
+@pytest.mark.parametrize(
+    ("model", "name"), [("0p25deg <2019", "0p25deg"), ("0p25deg Operational <2022", "operational")]
+)
+def test_a_missing_checkpoint_names_its_download(model, name):
+    with pytest.raises(hpcda.InputError, match=f"`hpcda download {name}`"):
+        hpcda.check("paper", {"model.checkpoint": f"cache:gencast/params/GenCast {model}.npz"})
 
 
 def test_cached_files_need_no_network(server, objects, capsys):

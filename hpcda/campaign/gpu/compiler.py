@@ -70,8 +70,13 @@ class Cost:
     limits: Limits | None
 
 
+def has_compiler() -> bool:
+    """Whether the cuda extra is installed."""
+    return any("cuda" in plugin.name for plugin in entry_points(group="jax_plugins"))
+
+
 def require_compiler() -> None:
-    if not any("cuda" in plugin.name for plugin in entry_points(group="jax_plugins")):
+    if not has_compiler():
         raise InputError(
             "--gpu needs XLA's GPU compiler, though no GPU. Install the cuda extra, on Linux: "
             "pip install '.[cuda]' in hpcda's folder."

@@ -1,4 +1,4 @@
-"""The GPUs that hpcda can compile for. The figures are those of XLA's device descriptions."""
+"""The GPUs that hpcda can compile for. docs/gpus.md says where the figures are from."""
 
 import re
 from dataclasses import dataclass, replace
@@ -18,7 +18,10 @@ class Core(NamedTuple):
 
 @dataclass(frozen=True)
 class Gpu:
-    """Sizes are in bytes and rates per second. `tf32_flop` is the peak of dense products."""
+    """Sizes are in bytes and rates per second. `tf32_flop` is the peak of dense products.
+
+    A GPU that lacks TF32 multiplies in float32, and has that rate.
+    """
 
     name: str
     kind: str
@@ -63,8 +66,10 @@ class Gpu:
         )
 
 
+_TURING = Core("major: 7 minor: 5", 64, 1024, 65_536)
 _AMPERE = Core("major: 8", 64, 2048, 167_936)
 _GA102 = Core("major: 8 minor: 6", 128, 1536, 102_400)
+_ADA = Core("major: 8 minor: 9", 128, 1536, 102_400)
 _HOPPER = Core("major: 9 feature_extension: ACCELERATED_FEATURES", 128, 2048, 233_472)
 _MIB = 2**20
 _FIGURES: dict[str, Any] = {
@@ -74,9 +79,17 @@ _FIGURES: dict[str, Any] = {
     "H100": ("H100 80GB HBM3", _HOPPER, 132, 1.98, 84_942_979_072, 3352.3e9, 50 * _MIB, 495e12),
     "H100-PCIe": ("H100 PCIe", _HOPPER, 114, 1.755, 84_942_979_072, 2039e9, 50 * _MIB, 379e12),
     "H200": ("H200", _HOPPER, 132, 1.98, 151_397_597_184, 4800e9, 50 * _MIB, 495e12),
+    "RTX-3060": ("GeForce RTX 3060", _GA102, 28, 1.777, 12_587_106_304, 360e9, 2_359_296, 12.7e12),
+    "RTX-4070": ("GeForce RTX 4070", _ADA, 46, 2.475, 12_587_106_304, 504e9, 36 * _MIB, 29.1e12),
+    "T4": ("Tesla T4", _TURING, 40, 1.59, 15_843_721_216, 320e9, 4 * _MIB, 8.1e12),
 }
 GPUS = {name: Gpu(name, f"NVIDIA {kind}", *rest) for name, (kind, *rest) in _FIGURES.items()}
-_OTHER_NAMES = {"A100-40GB": "A100", "H100-80GB": "H100"}
+_OTHER_NAMES = {
+    "A100-40GB": "A100",
+    "H100-80GB": "H100",
+    "RTX3060": "RTX-3060",
+    "RTX4070": "RTX-4070",
+}
 
 
 def find_gpu(name: str) -> Gpu:
