@@ -11,7 +11,8 @@ Known, and from where:
 - NOMADS' answers, as dynamical.org's reformatters probed them in 2026: 404 for an absent file, 403
   for a day that it does not hold, and 302 to a client that makes over 120 requests a minute.
 - NCEP puts the file in place with `cp` (exprep_post.sh in NOAA-EMC's prepobs). That script removes
-  the restricted aircraft, and renames ships to MASKSTID.
+  the restricted aircraft, and renames ships to MASKSTID. NVIDIA's HealDA says that NNJA's copies
+  have those aircraft.
 - The tables, the first section and the padding with zeros are a real file's. The stacks of events
   are those of real GDAS reports of 2020-11-01, from JCSDA's ioda-converters.
 

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import sys
 import threading
 from collections import defaultdict
 from contextlib import contextmanager
@@ -32,6 +33,10 @@ class Buckets(ThreadingHTTPServer):
             if name.startswith(prefix) and name not in self.objects:
                 return store.get(name.removeprefix(prefix))
         return self.objects.get(name)
+
+    def handle_error(self, *arguments):
+        if not isinstance(sys.exception(), ConnectionError):  # a client may hang up
+            super().handle_error(*arguments)
 
     def gets(self, prefix):
         return [

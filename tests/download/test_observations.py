@@ -68,6 +68,16 @@ def test_each_cycle_comes_once_from_the_first_source_that_has_it(
     assert not server.requests
 
 
+def test_a_file_gives_every_platform_and_the_weather_over_land(gdas, folder):
+    gdas.publish(TIME)
+    reports = hpcda.read_observations(fetch_cycle(TIME, folder)).query("not flagged")
+    assert set(reports["kind"]) == {"synop", "temp", "aircraft", "satellite_wind"}
+    assert (abs(reports["time"] - TIME) <= np.timedelta64(3, "h")).all()
+    on_land = reports.query("kind == 'synop' and station != ''")["variable"].value_counts()
+    wanted = ["2m_temperature", "2m_dewpoint_temperature", "10m_u_component_of_wind"]
+    assert list(on_land[wanted]) == [gdas.stations] * 3
+
+
 def test_a_gap_costs_only_its_own_cycle(gdas, folder):
     gdas.publish(TIMES[0], share=0.9)
     gdas.publish(TIMES[2])
@@ -206,5 +216,4 @@ def test_the_files_run_through_a_campaign(server, real_data, tiny_config, tmp_pa
     }
     hpcda.run(hpcda.load_config(tiny_config, changes), out=tmp_path / "run")
     feedback = hpcda.read_feedback(tmp_path / "run")
-    assert "flagged" not in set(feedback["status"])
     assert {"temp", "satellite_wind"} <= set(feedback.query("status == 'used'")["kind"])

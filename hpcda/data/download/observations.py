@@ -28,7 +28,7 @@ CREDIT = (
 FIRST = np.datetime64("1979-01-01T00:00")
 MAX_CYCLES = 10_000
 
-# In the order of trying. NCEP keeps few days, and limits how often it may be asked.
+# In the order of trying. NCEP's copies lack most aircraft, and it limits how often it is asked.
 SOURCES = {
     "nnja": "https://noaa-reanalyses-pds.s3.amazonaws.com/observations/reanalysis/conv/prepbufr/"
     "%Y/%m/prepbufr/gdas.%Y%m%d.t%Hz.prepbufr.nr",
