@@ -1,5 +1,10 @@
-"""What a cycle of the paper's campaign would take on GPUs. docs/scaling.md has the model."""
+"""What a cycle of the paper's campaign would take on GPUs. docs/scaling.md has the model.
 
+python -m benchmarks.projection [--gpus 16] [--out DIR]      the cost of the sweep in docs/paper.md
+"""
+
+import argparse
+import itertools
 import json
 import math
 import subprocess
@@ -7,22 +12,28 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import hpcda
 from hpcda.filtering.keys import Purpose, random_generator
 from hpcda.filtering.observed import Predictions
 from hpcda.filtering.updates.weights import Resampling
 from hpcda.models.gencast import stand_ins
+from hpcda.observations.operators import Terrain
+from hpcda.observations.synthetic import SyntheticObservations
 from hpcda.parallel.planner import deal, plan_exchange
 from hpcda.store import EnsembleStore
 
 Row = dict[str, Any]
 
 ROOT, GPU = Path(__file__).parents[1], "A100"
+PRESETS = "paper", "paper-blocks", "paper-stations"
+METHODS, SAMPLERS = ("auxiliary", "hybrid"), ("paper", "fast")
 # Assumed, not measured: bytes/s of a rank's link, of its GPU's, of its writes and of all writes.
 LINK_RATE, COPY_RATE, WRITE_RATE, FILE_SYSTEM_RATE = 10e9, 10e9, 0.5e9, 50e9
 # Also assumed: a GPU's FLOP/s in float32, and the seconds of a box's factors and of small steps.
@@ -101,60 +112,105 @@ def once(path: Path, *command: str) -> Any:
     return json.loads(path.read_text())
 
 
-def program_seconds(out: Path, sampler: str) -> dict[str, float]:
+def program_seconds(out: Path, sampler: str, suffix: str = "", *more: str) -> dict[str, float]:
     """By bytes or by FLOP, whichever takes longer."""
-    options = "--gpu", GPU, "--attention", "fused", "--sampler", sampler
-    rows = once(out / f"gpu-{sampler}.json", "benchmarks/gpu.py", *options)["programs"]
+    options = "--gpu", GPU, "--attention", "fused", "--sampler", sampler, *more
+    rows = once(out / f"gpu-{sampler}{suffix}.json", "benchmarks/gpu.py", *options)["programs"]
     return {row["program"]: max(row["seconds_by_bytes"], row["seconds_by_flop"]) for row in rows}
 
 
+def steps_of(out: Path, method: str, ranks: int) -> Row:
+    options = f"--method={method}", f"--ranks={ranks}"
+    return once(out / f"cycle-{method}-{ranks}.json", "-m", "benchmarks.cycle", *options)
+
+
 def serial_steps(out: Path) -> list[Row]:
-    runs = [(method, ranks) for method in ("auxiliary", "hybrid") for ranks in (16, 64, 256)]
-    command = "-m", "benchmarks.cycle"
-    return [
-        once(out / f"cycle-{method}-{n}.json", *command, f"--method={method}", f"--ranks={n}")
-        for method, n in runs
-    ]
+    return [steps_of(out, method, ranks) for method in METHODS for ranks in (16, 64, 256)]
 
 
 def project_cycles(out: Path) -> list[Row]:
     """Seconds per cycle of both ensembles, with 256 members each and one rank per GPU."""
-    rows = []
-    programs = {sampler: program_seconds(out, sampler) for sampler in ("paper", "fast")}
+    programs = {sampler: program_seconds(out, sampler) for sampler in SAMPLERS}
     # No GPU reaches its peak rates, which decide this case more than the others.
     fast = programs["fast"]
     programs["fast, 1 s a sample"] = {name: one / fast["guided"] for name, one in fast.items()}
-    for sampler, program in programs.items():
-        for found in map(Counter, serial_steps(out)):
-            ranks, writes = found["ranks"], Counter(found["writes"])
-            config = hpcda.load_config("paper", {"filter.method": found["method"]})
-            size, unguided = (
-                config.filter.particles,
-                config.free_members + config.filter.build().probes,
-            )
-            sampling = size * (program["guided"] + program["look-ahead"])
-            sampling = (sampling + unguided * program["forecast"]) / ranks
-            host, load = sum(found["steps"].values()), size / ranks
-            # A member's frames go in and out with each of its batches, and to be observed.
-            copied = found["copied_bytes"] + 9 * load * found["particle_bytes"]
-            device = found["flop"] / UPDATE_RATE + found["solves"] * SOLVE_SECONDS
-            device += found["calls"] * CALL_SECONDS + copied / COPY_RATE
-            link = found["link_bytes"] / LINK_RATE + found["collectives"] * COLLECTIVE_SECONDS
+    return [
+        {"sampler": sampler} | project_cycle(steps, program)
+        for sampler, program in programs.items()
+        for steps in serial_steps(out)
+    ]
 
-            def writing(kind: str, writes: Any = writes) -> float:
-                return writes[f"{kind}_seconds"] + writes[f"{kind}_bytes"] / WRITE_RATE
 
-            # Writing is hidden, so long as each rank's thread keeps up. Three have a large file.
-            slowest = writing("members") + max(map(writing, ("plan", "predictions", "commit")))
-            slowest = max(slowest, ranks * writes["members_bytes"] / FILE_SYSTEM_RATE)
-            busy = sampling + host + device + link
-            wall = max(busy, slowest)
-            rows.append(
-                {"sampler": sampler, "method": found["method"], "gpus": ranks, "sampling": sampling}
-                | {"host": host, "update on GPU": device, "link": link, "write": wall - busy}
-                | {"wall": wall, "efficiency": sampling / wall}
+def project_cycle(steps: Row, program: dict[str, float]) -> Row:
+    found = Counter(steps)
+    ranks, writes = found["ranks"], Counter(found["writes"])
+    config = hpcda.load_config("paper", {"filter.method": found["method"]})
+    size, unguided = config.filter.particles, config.free_members + config.filter.build().probes
+    sampling = size * (program["guided"] + program["look-ahead"])
+    sampling = (sampling + unguided * program["forecast"]) / ranks
+    host, load = sum(found["steps"].values()), size / ranks
+    # A member's frames go in and out with each of its batches, and to be observed.
+    copied = found["copied_bytes"] + 9 * load * found["particle_bytes"]
+    device = found["flop"] / UPDATE_RATE + found["solves"] * SOLVE_SECONDS
+    device += found["calls"] * CALL_SECONDS + copied / COPY_RATE
+    link = found["link_bytes"] / LINK_RATE + found["collectives"] * COLLECTIVE_SECONDS
+
+    def writing(kind: str) -> float:
+        return writes[f"{kind}_seconds"] + writes[f"{kind}_bytes"] / WRITE_RATE
+
+    # Writing is hidden, so long as each rank's thread keeps up. Three have a large file.
+    slowest = writing("members") + max(map(writing, ("plan", "predictions", "commit")))
+    slowest = max(slowest, ranks * writes["members_bytes"] / FILE_SYSTEM_RATE)
+    busy = sampling + host + device + link
+    wall = max(busy, slowest)
+    return (
+        {"method": found["method"], "gpus": ranks, "sampling": sampling}
+        | {"host": host, "update on GPU": device, "link": link, "write": wall - busy}
+        | {"wall": wall, "efficiency": sampling / wall}
+    )
+
+
+def project_sweep(out: Path, gpus: int) -> Iterator[Row]:
+    """The GPU hours of each run of the sweep in docs/paper.md.
+
+    All that is not sampling is known for `paper` alone, and is scaled by the observations.
+    """
+    for preset, sampler in itertools.product(PRESETS, SAMPLERS):
+        config = hpcda.load_config(preset, {"sampler.preset": sampler})
+        program, rows = preset_seconds(out, preset, sampler), observation_rows(preset)
+        for method in METHODS:
+            cycle = project_cycle(steps_of(out, method, gpus), program)
+            rest = (cycle["wall"] - cycle["sampling"]) * rows / observation_rows("paper")
+            sampling, rest = (
+                gpus * config.cycles * one / 3600 for one in (cycle["sampling"], rest)
             )
-    return rows
+            yield (
+                {"preset": preset, "sampler": sampler, "method": method, "rows": rows}
+                | {"guided_seconds": program["guided"], "sampling": sampling, "rest": rest}
+                | {"gpu_hours": sampling + rest, "hours": (sampling + rest) / gpus}
+            )
+
+
+def preset_seconds(out: Path, preset: str, sampler: str) -> dict[str, float]:
+    """The guided sample is compiled for the preset. A forecast costs what `paper`'s does a call."""
+    usual = program_seconds(out, sampler)
+    if preset == "paper":
+        return usual
+    config, paper = (hpcda.load_config(n, {"sampler.preset": sampler}) for n in (preset, "paper"))
+    networks = [one.model_dump(exclude_none=True) for one in config.observations.synthetic]
+    as_toml = json.dumps(networks, separators=(", ", " = "))
+    options = "--program=guided", f"--set=observations.synthetic={as_toml}"
+    options += (f"--set=sampler.steps={config.sampler.steps}",)
+    calls, usual_calls = (len(one.sampler.build()[0].moves()) for one in (config, paper))
+    guided = program_seconds(out, sampler, f"-{preset}", *options)
+    return usual | guided | {"forecast": usual["forecast"] * calls / usual_calls}
+
+
+@cache
+def observation_rows(preset: str) -> int:
+    networks, layout = hpcda.load_config(preset).observations.synthetic, stand_ins.channels(1).state
+    drawn = SyntheticObservations(networks, layout, np.ones(layout.shape[-1]), Terrain())
+    return len(drawn.describe(np.datetime64(0, "m")))
 
 
 def project(work: Path, out: Path) -> list[Row]:
@@ -190,3 +246,22 @@ def _mean(rows: list[Row], key: str) -> float:
 
 def _folder_bytes(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Project the cost of the sweep in docs/paper.md.")
+    parser.add_argument("--gpus", type=int, choices=[16, 32, 64, 128, 256], default=16)
+    parser.add_argument(
+        "--out", type=Path, default=ROOT / "runs" / "scaling", help="keeps its parts"
+    )
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    rows = list(project_sweep(options.out, options.gpus))
+    total = sum(row["gpu_hours"] for row in rows)
+    print(f"PROJECTION, not a measurement: {total:.0f} GPU hours, on {options.gpus} x {GPU} a run")
+    print(pd.DataFrame(rows).round(2).to_string(index=False))
+    print(json.dumps({"gpu": GPU, "gpus": options.gpus, "gpu_hours": total, "runs": rows}))
+
+
+if __name__ == "__main__":
+    main()

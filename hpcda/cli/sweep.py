@@ -4,6 +4,7 @@ The same command goes on with a sweep. One with more values, seeds or cycles ext
 
 hpcda sweep lorenz96 --vary filter.particles=8,32 --vary filter.method=auxiliary,hybrid
 hpcda sweep my.toml --vary 'filter.n_eff=[20,30],[60,70]' --seeds 5 --submit
+hpcda sweep paper paper-blocks paper-stations --vary filter.method=auxiliary,hybrid --seeds 1
 """
 
 import argparse
@@ -11,13 +12,20 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import hpcda
-from hpcda.cli.options import add_config
+from hpcda.cli.options import add_overrides
 from hpcda.cluster.signals import listening
+from hpcda.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add_config(parser)
+    add(
+        "configs",
+        nargs="+",
+        metavar="CONFIG",
+        help="a TOML file or a preset; with several, settings are compared within each",
+    )
+    add_overrides(parser)
     add(
         "--vary",
         action="append",
@@ -35,10 +43,14 @@ def main(arguments: argparse.Namespace) -> None:
     with nullcontext() if arguments.submit or arguments.dry_run else listening():
         from hpcda.config.loading import parse_overrides
         from hpcda.studies.grid import parse_axes
+        from hpcda.studies.plan import CONFIG_KEY
 
+        configs, axes = arguments.configs, parse_axes(arguments.vary)
+        if CONFIG_KEY in axes:
+            raise InputError(f"{CONFIG_KEY} is no key. List the configs: hpcda sweep A B --vary …")
         hpcda.sweep(
-            arguments.config,
-            parse_axes(arguments.vary),
+            configs[0],
+            {CONFIG_KEY: configs} | axes if len(configs) > 1 else axes,
             arguments.out,
             parse_overrides(arguments.set),
             seeds=arguments.seeds,

@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from hpcda.config.filter import MAX_PARTICLES, FilterTable
+from hpcda.config.published import Published
 from hpcda.config.sampler import SamplerTable
 from hpcda.config.slurm import SlurmTable
 from hpcda.config.versions import FORMAT_VERSION, with_its_defaults
@@ -174,6 +175,7 @@ class Config(Table):
     sampler: SamplerTable = SamplerTable()
     output: Annotated[OutputTable, Key.NOT_COMPILED] = OutputTable()
     slurm: Annotated[SlurmTable, Key.MAY_CHANGE, Key.NOT_COMPILED] = SlurmTable()
+    published: Annotated[Published, Key.MAY_CHANGE, Key.NOT_COMPILED] = None
 
     @property
     def free_members(self) -> int:

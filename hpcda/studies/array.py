@@ -17,6 +17,11 @@ from hpcda.studies.grid import Checked
 def array_job(folder: Path, checked: Sequence[Checked]) -> CommandJob | None:
     """For the runs that are not complete. The script names them, so a later plan cannot move it."""
     slurm = checked[0].config.slurm
+    if other := next((one.run for one in checked if one.config.slurm != slurm), None):
+        raise InputError(
+            f"{other.config} has another [slurm] table than {checked[0].run.config}, but the runs "
+            "are one array. Make the tables the same, in the files or with --set."
+        )
     if any(option.partition("=")[0] == "--array" for option in slurm.options):
         raise InputError(
             "A sweep sets --array itself. Remove it from slurm.options. To limit the runs at "

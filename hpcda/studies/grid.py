@@ -19,7 +19,7 @@ from hpcda.config.tables import Config
 from hpcda.errors import InputError, naming
 from hpcda.store import lock, paths
 from hpcda.store.record import as_begun, check_record, keep_record
-from hpcda.studies.plan import REPORT_FILES, Run, is_sweep, label_of, write_plan
+from hpcda.studies.plan import CONFIG_KEY, REPORT_FILES, Run, is_sweep, label_of, write_plan
 
 MAX_RUNS = 1000  # the size that Slurm allows an array by default
 
@@ -70,8 +70,9 @@ def check_grid(
     for values in itertools.product(*axes.values()):
         settings = dict(zip(axes, map(_as_text, values), strict=True))
         changes = _in_order({**overrides, **dict(zip(axes, values, strict=True))})
+        source = changes.pop(CONFIG_KEY) if CONFIG_KEY in axes else config
         with naming(f"With {label_of(settings)}"):
-            first = as_begun(begun, load_config(config, changes))
+            first = as_begun(begun, load_config(source, changes))
             inputs = Inputs(first, begun=begun)
             hashes = inputs.examine()
             for seed in range(first.seed, first.seed + seeds):
@@ -113,6 +114,8 @@ def _check_size(axes: Mapping[str, Sequence[Any]], seeds: int) -> None:
             raise InputError(f"{key} cannot vary. Use --seeds for seeds, and --set for [slurm].")
         if isinstance(values, str) or not isinstance(values, Sequence) or not values:
             raise InputError(f"The values of {key} are {values!r}. Give a list of one or more.")
+        if key == CONFIG_KEY and not all(isinstance(value, str | Path) for value in values):
+            raise InputError(f"The values of {key} are {values!r}. Give files or presets' names.")
         if len(set(map(_as_text, values))) < len(values):
             raise InputError(f"{key} has the same value twice. Give each once.")
     if not isinstance(seeds, int) or seeds < 1:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from hpcda.studies.plan import Run
 from hpcda.verification.clock import Clock
 from hpcda.verification.findings import CURVES, Findings
+from hpcda.verification.published import beside_published
 from hpcda.verification.results import Field, Results
 from hpcda.verification.tables import saved_scores, write_scores
 from hpcda.verification.tasks import Runner
@@ -29,6 +30,7 @@ class Outcome:
         health: By day, the `HEALTH` of the filter.
         fields: The most telling first.
         warnings: The titles of those that the run's own report would give.
+        published: As in the run's own `summary.json`.
     """
 
     run: Run
@@ -42,6 +44,7 @@ class Outcome:
     figure_fields: list[Field]
     observed: frozenset[str]
     warnings: list[str]
+    published: dict[str, Any] | None
 
     @classmethod
     def of(
@@ -71,4 +74,5 @@ class Outcome:
             findings.figure_fields(),
             findings.departures.observed,
             [warning["title"] for warning in judge(findings)["warnings"]],
+            beside_published(results),
         )

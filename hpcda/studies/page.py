@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from hpcda.studies.plots import Settings, health_charts, score_charts
+from hpcda.studies.published import table_rows
 from hpcda.studies.tables import MEASURES, Row, lead_measure, show_estimate, shown_measures
+from hpcda.verification import published
 from hpcda.verification.page import rendering
 from hpcda.verification.plots.campaigns import colours_of
 from hpcda.verification.results import Field
@@ -25,7 +27,10 @@ def write_page(path: Path, folder: Path, summary: Row, settings: Settings, field
         ],
     }
     lead = lead_measure(rows)
-    ranked = [row for row in rows if lead and row[lead]]
+    ranked: dict[str, list[Row]] = {}
+    for row in rows:
+        if lead and row[lead]:
+            ranked.setdefault(row["first"], []).append(row)
     rendering.render(
         path,
         Path(__file__).with_name("sweep.html"),
@@ -35,7 +40,9 @@ def write_page(path: Path, folder: Path, summary: Row, settings: Settings, field
         name=folder.resolve().name,
         field=field,
         lead=lead,
-        best=min(ranked, key=lambda row: row[lead]["mean"], default=None),
+        bests=[min(rivals, key=lambda row: row[lead]["mean"]) for rivals in ranked.values()],
+        beside=published,
+        published_rows=table_rows,
         colours=colours_of(settings),
         titles={name: title for name, (title, _) in MEASURES.items()},
         shown=shown_measures,

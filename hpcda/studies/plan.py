@@ -10,6 +10,7 @@ from hpcda.store import DamageError, write_atomically
 
 PLAN_FILE = "sweep.json"
 FORMAT_VERSION = 1
+CONFIG_KEY = "config"  # as a varied key, its values are whole configs
 REPORT_FILES = ("report.html", "summary.json", "settings.csv", "runs.csv", "figures")
 
 
@@ -24,6 +25,11 @@ class Run:
     @property
     def label(self) -> str:
         return label_of(self.settings)
+
+    @property
+    def config(self) -> str | None:
+        """Its config's name, if the sweep has several. Only runs of one config are compared."""
+        return self.settings.get(CONFIG_KEY)
 
 
 def label_of(settings: Mapping[str, str]) -> str:

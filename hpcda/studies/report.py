@@ -12,8 +12,9 @@ from hpcda.store.progress import cycles_done
 from hpcda.studies.intervals import CONFIDENCE, Seeds, effects, measure
 from hpcda.studies.outcomes import Outcome
 from hpcda.studies.page import write_page
-from hpcda.studies.plan import Run, read_plan
+from hpcda.studies.plan import CONFIG_KEY, Run, read_plan
 from hpcda.studies.plots import write_figures
+from hpcda.studies.published import beside_each
 from hpcda.studies.tables import format_summary, write_tables
 from hpcda.verification.findings import choose_fields
 from hpcda.verification.results import Results
@@ -67,10 +68,16 @@ def _is_complete(folder: Path) -> bool:
 def _summarise(
     runs: Sequence[Run], outcomes: Sequence[Outcome], settings: Mapping[str, Seeds], field: str
 ) -> dict[str, Any]:
-    first, values = outcomes[0].run, {run.label: run.settings for run in runs}
+    first, each = outcomes[0].run, {run.label: run for run in runs}
+    by_config: dict[str | None, list[Outcome]] = {run.config: [] for run in runs}
+    for one in outcomes:
+        by_config[one.run.config].append(one)
+    planned = {run.config: run.label for run in reversed(runs)}
+    firsts = planned | {name: found[0].run.label for name, found in by_config.items() if found}
     rows = [
-        {"label": label, "values": values[label], "seeds": list(seeds)}
-        | measure(seeds, settings[first.label], field)
+        {"label": label, "values": each[label].settings, "seeds": list(seeds)}
+        | {"first": firsts[each[label].config]}
+        | measure(seeds, settings[firsts[each[label].config]], field)
         | {"warnings": dict(Counter(title for one in seeds.values() for title in one.warnings))}
         for label, seeds in settings.items()
     ]
@@ -80,24 +87,30 @@ def _summarise(
             f"{lacking} of {len(runs)} runs are not complete, and are left out. If they failed, "
             "the others flatter their settings. `hpcda status` lists them."
         )
-    if first.label != runs[0].label:
-        notes.append(f"The first setting has no complete run, so ratios are to {first.label}.")
-    if len({one.health.index[-1] for one in outcomes}) > 1:
+    notes += [
+        f"The first setting has no complete run, so ratios are to {label}."
+        for name, label in firsts.items()
+        if label != planned[name]
+    ]
+    if any(len({one.health.index[-1] for one in found}) > 1 for found in by_config.values()):
         notes.append("The runs differ in length, so they are scored over different dates.")
-    if len({one.start for one in outcomes}) > 1:
+    if any(len({one.start for one in found}) > 1 for found in by_config.values()):
         notes.append(
             "The runs start at different dates, so they are scored on different weather. "
             "To compare starts, set one initial.time for all."
         )
-    varied = sum(len({run.settings[key] for run in runs}) > 1 for key in first.settings)
+    keys = {key: value for key, value in first.settings.items() if key != CONFIG_KEY}
+    varied = sum(len({run.settings[key] for run in runs}) > 1 for key in keys)
     return {
         "format": FORMAT_VERSION,
         "confidence": CONFIDENCE,
         "runs": len(runs),
         "runs_done": len(outcomes),
         "first": first.label,
+        "configs": [name for name in by_config if name],
         "field": field,
         "notes": notes,
         "settings": rows,
-        "effects": effects(outcomes, first.settings) if varied > 1 else [],
+        "effects": effects(outcomes, keys) if varied > 1 else [],
+        "published": beside_each(settings),
     }

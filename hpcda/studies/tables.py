@@ -8,8 +8,10 @@ import pandas as pd
 
 from hpcda.studies.intervals import Estimate
 from hpcda.studies.outcomes import Outcome
+from hpcda.studies.published import table_rows
 from hpcda.verification.comparison import COLUMNS
 from hpcda.verification.findings import RATIOS
+from hpcda.verification.published import describe_score, remarks, wrapped
 from hpcda.verification.tables import write_csv
 
 MEASURES = {"rmse": ("RMSE", "#.3g")} | COLUMNS
@@ -50,6 +52,7 @@ def format_summary(summary: Row) -> str:
     lines = [
         "Over the second half of each run: geometric means, with 95 % intervals over the seeds",
         *([f"RMSE is of {summary['field']}; ratios are of all fields"] if "rmse" in names else []),
+        *["Each setting is compared with the first of its own config"] * bool(summary["configs"]),
         *_aligned(
             [
                 row["values"]
@@ -66,6 +69,15 @@ def format_summary(summary: Row) -> str:
             {x: row[x] for x in ("key", "value", "first")} | cells(row, names) for row in effects
         ]
         lines += ["", "Each key's effect, averaged over the others", *_aligned(table)]
+    for group in summary["published"]:
+        title = f"{group['config']}: beside" if group["config"] else "Beside"
+        lines += [
+            "",
+            *wrapped([f"{title} the figures of {group['source']}"]),
+            f"{describe_score(group)}; in brackets, ours over theirs",
+            *_padded(table_rows(group)),
+            *wrapped(remarks(group)),
+        ]
     return "\n".join([*lines, *summary["notes"]])
 
 
@@ -93,6 +105,9 @@ def _is_misfit(name: str) -> bool:
 
 
 def _aligned(rows: Sequence[Mapping[str, str]]) -> list[str]:
-    table = [list(rows[0]), *(list(row.values()) for row in rows)]
+    return _padded([list(rows[0]), *(list(row.values()) for row in rows)])
+
+
+def _padded(table: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]

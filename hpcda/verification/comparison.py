@@ -119,7 +119,7 @@ def _measure(findings: Findings, first: Findings, span: tuple[int, int]) -> dict
 
 def _differing_settings(opened: dict[str, Results]) -> dict[str, dict[str, str | None]]:
     flat = {label: flat_settings(results.settings) for label, results in opened.items()}
-    keys = dict.fromkeys(key for settings in flat.values() for key in settings)
+    keys = dict.fromkeys(k for one in flat.values() for k in one if not k.startswith("published."))
     differing = [key for key in keys if len({one.get(key) for one in flat.values()}) > 1]
     return {label: {key: one.get(key) for key in differing} for label, one in flat.items()}
 

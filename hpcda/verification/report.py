@@ -8,6 +8,7 @@ from typing import Any
 from hpcda.errors import InputError
 from hpcda.store import paths
 from hpcda.verification.findings import Findings, choose_fields
+from hpcda.verification.published import format_published
 from hpcda.verification.results import Results
 from hpcda.verification.scores import score
 from hpcda.verification.summary import (
@@ -42,6 +43,8 @@ def make_report(
         summary = summarise(results, score(results, run, brief=True))
         write_json(out / paths.SUMMARY, summary)
         print(format_summary(summary), flush=True)
+        if summary["published"]:
+            print(f"\n{format_published(summary['published'])}", flush=True)
         if brief:
             return summary
         findings = Findings.of(results, run, between_steps)

@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 
 from hpcda.data.times import show
+from hpcda.verification.published import beside_published
 from hpcda.verification.results import Results
 from hpcda.verification.scores import SCALARS
 from hpcda.verification.tables import number
@@ -32,6 +33,7 @@ def summarise(results: Results, scores: xr.Dataset) -> dict[str, Any]:
         "time": show(time),
         "method": results.method,
         "scores": rows,
+        "published": beside_published(results),
     }
 
 

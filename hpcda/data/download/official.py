@@ -19,6 +19,7 @@ _STATISTICS = [
 ]
 OBJECTS = {name: (checkpoint, *_STATISTICS) for name, checkpoint in CHECKPOINTS.items()}
 OBJECTS["paper"] += (TRAJECTORY,)
+OBJECTS |= dict.fromkeys(["paper-blocks", "paper-stations"], OBJECTS["paper"])
 
 
 def download(*names: str, server: str | None = None) -> list[Path]:

@@ -1,16 +1,20 @@
-"""Networks that observe the model's grid: its nodes, blocks of them, or a function of it."""
+"""Networks that observe the model's grid: some nodes, blocks of them, or a function of it."""
 
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from pydantic import Field, StrictBool, StrictInt, ValidationInfo, field_validator
+from scipy.spatial import KDTree
 
+from hpcda.data.grid import Plane
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
 from hpcda.importing import anchor_function
 from hpcda.observations.operators import Blocks, Function, Nodes, Operator
 from hpcda.observations.synthetic.base import BaseNetwork, Positive, Rows, Setting
+
+TRACK_STEP = 0.02  # degrees of longitude
 
 
 class _OfChannels(BaseNetwork):
@@ -49,6 +53,37 @@ class GridNetwork(_OfChannels):
         nodes = np.arange(grid.size).reshape(grid.shape)[:: self.stride, :: self.stride].ravel()
         lat, lon = (degrees[nodes] for degrees in grid.nodes())
         return self._rows(Nodes(nodes, self._channels(setting.layout)), lat, lon, setting)
+
+
+class BeltNetwork(_OfChannels):
+    """Satellites' fixed cover of the grid: a belt about the equator, and a track beyond it.
+
+    On a map, the track is `lat = 90° cos(orbits · lon)`. Its `width` is in that map's degrees.
+    """
+
+    kind: Literal["belt"] = "belt"
+    latitude: float = Field(40.0, ge=0, le=90, strict=True)
+    orbits: StrictInt = Field(2, ge=0, le=16)
+    width: float = Field(10.5, gt=0, le=180, strict=True)
+
+    def rows(self, setting: Setting, time: np.datetime64) -> Rows:
+        if isinstance(setting.layout.grid, Plane):
+            raise InputError(
+                "observations.synthetic of kind 'belt' needs a model on the globe. "
+                'On a plane or ring, use "grid", "blocks" or "function".'
+            )
+        lat, lon = setting.layout.grid.nodes()
+        seen = np.abs(lat) <= self.latitude
+        if self.orbits:
+            along = np.arange(0, 360, TRACK_STEP)
+            track = np.stack([90 * np.cos(np.radians(self.orbits * along)), along], axis=1)
+            seen |= KDTree(track).query(np.stack([lat, lon % 360], axis=1))[0] <= self.width / 2
+        if not len(nodes := np.flatnonzero(seen)):
+            raise InputError(
+                "observations.synthetic of kind 'belt' has no grid point. Raise latitude or width."
+            )
+        operator = Nodes(nodes, self._channels(setting.layout))
+        return self._rows(operator, lat[nodes], lon[nodes], setting)
 
 
 class BlockNetwork(_OfChannels):

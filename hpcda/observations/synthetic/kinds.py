@@ -6,10 +6,23 @@ from pydantic import BeforeValidator, ValidationInfo
 
 from hpcda.errors import suggest
 from hpcda.observations.synthetic.base import BaseNetwork
-from hpcda.observations.synthetic.gridded import BlockNetwork, FunctionNetwork, GridNetwork
+from hpcda.observations.synthetic.gridded import (
+    BeltNetwork,
+    BlockNetwork,
+    FunctionNetwork,
+    GridNetwork,
+)
 from hpcda.observations.synthetic.scattered import LayerNetwork, PointNetwork, SwathNetwork
 
-_AnyKind = GridNetwork | BlockNetwork | PointNetwork | LayerNetwork | SwathNetwork | FunctionNetwork
+_AnyKind = (
+    GridNetwork
+    | BeltNetwork
+    | BlockNetwork
+    | PointNetwork
+    | LayerNetwork
+    | SwathNetwork
+    | FunctionNetwork
+)
 KINDS = {table.model_fields["kind"].default: table for table in get_args(_AnyKind)}
 
 

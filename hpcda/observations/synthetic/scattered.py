@@ -1,5 +1,7 @@
 """Networks whose sites lie anywhere: stations, layer means and a satellite's swath."""
 
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -22,8 +24,11 @@ from hpcda.observations.operators import (
 from hpcda.observations.readers import ReadOptions, read_observations
 from hpcda.observations.synthetic.base import BaseNetwork, Positive, Rows, Setting
 from hpcda.observations.synthetic.orbit import Orbit
+from hpcda.text import detect_encoding
 
 MAX_POINTS = 5_000_000
+_SITES_HEADER = re.compile(r'\W*lat\w*\W+lon\w*(\W+elevation)?[" ]*[\r\n]', re.IGNORECASE)
+_ANY_REPORT = {"time": "2000-01-01", "variable": "2m_temperature", "value": 280}
 Weights = Annotated[tuple[Annotated[float, Field(ge=0, strict=True)], ...], Field(min_length=1)]
 
 
@@ -118,7 +123,10 @@ class _Stationary(_AtSites):
         if self.positions:
             return _sites(*np.array([(*site, np.nan)[:3] for site in self.positions]).T)
         options = self.read.model_dump(exclude_unset=True) if self.read else {}
-        reports = read_observations(*map(locate, self.stations or ()), **options)
+        files = list(map(locate, self.stations or ()))
+        if all(map(_lists_sites, files)):
+            options["constants"] = _ANY_REPORT | options.get("constants", {})
+        reports = read_observations(*files, **options)
         reports = reports[(reports["lat"].abs() <= 90) & reports["lon"].between(-180, 360)]
         if reports.empty:
             raise InputError(
@@ -206,6 +214,14 @@ def _sites(
     lat: np.ndarray, lon: np.ndarray, elevation: np.ndarray | float = np.nan
 ) -> pd.DataFrame:
     return pd.DataFrame({"lat": lat, "lon": lon, "elevation": elevation})
+
+
+def _lists_sites(path: Path) -> bool:
+    """Whether it is a table of positions alone, which the readers would refuse."""
+    with suppress(OSError), path.open("rb") as file:  # the reader says what is wrong
+        head = file.read(256)
+        return bool(_SITES_HEADER.match(head.decode(detect_encoding(head) or "utf-8", "ignore")))
+    return False
 
 
 def _centres(count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.data.times import show
+from hpcda.verification import published
 from hpcda.verification.findings import Findings
 from hpcda.verification.page.packing import pack_draws, pack_maps
 from hpcda.verification.page.rendering import Payload, flat_settings, render
@@ -59,6 +60,7 @@ def write_page(
         verdict=summary["verdict"],
         notes=_notes(findings),
         card=_scorecard(findings),
+        beside=published,
         late=results.second_half(results.scored),
         predictive=predictive,
         check=check,
