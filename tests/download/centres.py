@@ -19,15 +19,17 @@ Known, and from where:
 - GFS's index: the real one of pgrb2.0p25.f000 on 2025-08-01 in reformatters. It has SPFH and VVEL
   on all levels, MSLET beside PRMSL, no precipitation, no sub-messages, and no end for the last
   message. SPFH came to it with version 16: NOAA-EMC/UPP's issue 127.
-- GFS's headers: real messages of 2023 and 2026 in gribberish. Complex packing with spatial
-  differences, rows from the north, columns from 0°.
+- GFS's headers: real messages of pgrb2.0p25 in gribberish, and of pgrb2.1p00.f000 from 2015 and
+  2022 in other public repositories. Complex packing with spatial differences, rows from the north,
+  columns from 0°.
 
 Assumed:
 - ECMWF's 13 levels and `w` begin on 2024-03-07, and its surface `z` on 2024-11-13. The download
   goes by the index, not by these dates.
 - The kinds of level of ECMWF's `z`, `skt` and `lsm` are ecCodes' "surface".
 - pgrb2.1p00 has the fields of pgrb2.0p25, as NOAA-EMC/global-workflow makes both from one file.
-- NCEP's numbers are those of WMO's table 4.2. A host answers 404 for what it lacks.
+- NCEP's numbers for SPFH, PRMSL and LAND are those of WMO's table 4.2.
+- A host answers 404 for what it lacks.
 """
 
 import json
@@ -216,7 +218,7 @@ _HEADERS = {
     "kwbc": {
         "tablesVersion": 2,
         "localTablesVersion": 1,
-        "generatingProcessIdentifier": 96,
+        "generatingProcessIdentifier": 81,
         "packingType": "grid_complex_spatial_differencing",
     },
 }

@@ -1,6 +1,7 @@
 import json
 import sys
 
+import eccodes
 import numpy as np
 import pytest
 import xarray as xr
@@ -208,6 +209,21 @@ def test_a_wrong_message_is_refused(server, out, fault, message):
         write("ifs", START, out, degrees=10 if fault == "grid" else 30)
     assert not isinstance(caught.value, AbsentError)
     assert not out.exists()
+
+
+def test_a_field_with_gaps_is_refused(server, out):
+    ifs = Ifs(server)
+    data, index = ifs.files(START)
+    line = next(line for line in map(json.loads, index.splitlines()) if line["param"] == "10u")
+    handle = eccodes.codes_new_from_message(data[line["_offset"] :][: line["_length"]])
+    eccodes.codes_set(handle, "bitmapPresent", 1)
+    eccodes.codes_set_values(handle, np.r_[9999.0, eccodes.codes_get_values(handle)[1:]])
+    holed = eccodes.codes_get_message(handle)
+    line |= {"_offset": len(data), "_length": len(holed)}
+    server.objects[ifs.name(START)] = data + holed
+    server.objects[ifs.index_name(START)] = index + json.dumps(line).encode()
+    with pytest.raises(hpcda.RunError, match=r"10u at sfc.*has gaps"):
+        write("ifs", START, out)
 
 
 @pytest.mark.parametrize(

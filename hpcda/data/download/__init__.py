@@ -1,1 +1,1 @@
-"""Downloads: GenCast's official files, and frames of ERA5."""
+"""Downloads: GenCast's official files, frames of ERA5, IFS and GFS, and real observations."""
