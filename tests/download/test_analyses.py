@@ -89,13 +89,11 @@ def test_single_frames_across_a_new_orography_serve_a_campaign(server, out, tmp_
     for time in (START, START + STEP):
         assert_close(frames.static(static, time)[..., 0], truth(OROGRAPHY, time))
 
-    from hpcda.campaign.inputs import Inputs
-
     official.fill_cache(tmp_path / "cache", frames=2)
     settings = {"initial.path": "start.nc", "reference.path": "*.nc", "cycles": 1}
-    inputs = Inputs(hpcda.load_config("paper", settings))
-    assert inputs.start == START
-    assert "the frame of 2026-05-12 12:00" in inputs.examine()
+    settings |= {"filter.particles": 2, "filter.n_eff": [1, 2], "sampler.steps": 2}
+    assert hpcda.check("paper", settings).observations["used"].sum() > 0
+    assert "sound: 1 cycle(s) from 2026-05-12 00:00" in capsys.readouterr().out
 
 
 def test_a_second_try_keeps_finished_frames(server, out, capsys):
