@@ -18,6 +18,8 @@ from hpcda.store import DamageError, EnsembleStore, paths
 from hpcda.store.plan import Plan
 from hpcda.store.restart import Restart
 
+TOGETHER_BYTES = 2**20  # of small members in one write, since each write waits for the disk
+
 
 class OpenCycle:
     """Every rank makes one, and calls each method.
@@ -77,8 +79,11 @@ class OpenCycle:
             self._scribe.confirm(self._members_written)
 
         def write() -> None:
-            for number, particle in zip(numbers, particles, strict=True):
-                store.write(self.number, [number], particle[None])
+            count = max(1, TOGETHER_BYTES // particles[0].nbytes) if len(numbers) else 1
+            for first in range(0, len(numbers), count):
+                some = slice(first, first + count)
+                together = np.stack(particles[some]) if count > 1 else particles[first][None]
+                store.write(self.number, list(numbers[some]), together)
 
         self._members_written = self._scribe.write(write)
 
