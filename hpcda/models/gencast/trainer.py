@@ -81,7 +81,8 @@ def train(series: str | Path, out: str | Path, **options: Any) -> Path:
         chosen.width, chosen.blocks, chosen.heads, chosen.hops, 2 * chosen.width, chosen.mesh
     )
     key = jax.random.key(chosen.seed)
-    weights = jax.jit(Blueprint(architecture, *channels.features(), Compute()).initialise)(key)
+    blueprint = Blueprint(architecture, *channels.features(), Compute())
+    weights = jax.jit(Blueprint.initialise, static_argnums=0)(blueprint, key)
     description = f"Trained by hpcda on {Path(series).name} with {json.dumps(identity)}"
     checkpoint = Checkpoint(weights, architecture, task, description, chosen.license)
     model = GenCast.build(checkpoint, Scaling.of(channels, statistics, examples.static))

@@ -1,7 +1,7 @@
 """GenCast's training objective, and one step of its optimiser."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -38,6 +38,7 @@ def denoising_loss(key: Array, model: GenCast, frames: Array, time: Array, u: Ar
     return (sigma**2 + 1) / sigma**2 * jnp.sum(loss_weights(model.layout) * error**2)
 
 
+@lru_cache(maxsize=1)  # `training_step` is compiled for each object
 def optimiser(steps: int, rate: float, weight_decay: float) -> optax.GradientTransformation:
     """Muon, which small networks need far fewer steps of than of Adam."""
     warm_up = max(steps // 50, 1)
