@@ -1,3 +1,5 @@
+import compileall
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -11,11 +13,28 @@ if version("jaxlib").startswith("0.10."):  # a later XLA aborts at this flag
     QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # BLAS's idle threads spin, on other tests' cores
 
 settings.register_profile("hpcda", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("hpcda")
 
-SHARED = Path(os.environ.get("HPCDA_SHARED", Path(__file__).parents[2] / "shared"))
+TESTS = Path(__file__).parent
+SHARED = Path(os.environ.get("HPCDA_SHARED", TESTS.parents[1] / "shared"))
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # once, even where processes may keep no bytecode
+        compileall.compile_dir(TESTS.parent / "hpcda", quiet=2)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Imports make no garbage that is worth looking for."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.enable()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -26,6 +45,47 @@ def private_cache(tmp_path_factory):
         in_worker = "PYTEST_XDIST_WORKER" in os.environ
         patch.setenv("HPCDA_CACHE", str((base.parent if in_worker else base) / "cache"))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_starts():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(TESTS / "startup"), prepend=os.pathsep)
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """Every campaign ends by collecting garbage. Spare it what earlier modules left for good."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_programs():
+    from tests.programs import sharing
+
+    with sharing():
+        yield
+
+
+@pytest.fixture(autouse=True)
+def own_programs_if_patched(request):
+    """A patch may change what is traced, unless the test is marked with `same_programs`."""
+    from tests.programs import sharing
+
+    patches = "monkeypatch" in request.fixturenames
+    with sharing(not patches or bool(request.node.get_closest_marker("same_programs"))):
+        yield
+
+
+@pytest.fixture(scope="session")
+def two_ranks():
+    """`two_ranks("run", ...)` is `mpiexec -n 2 hpcda run ...`, on ranks that all tests share."""
+    from tests.ranks import standing_ranks
+
+    with standing_ranks(2) as ranks:
+        yield ranks
 
 
 def shared_folder(name):

@@ -13,6 +13,7 @@ RING = {
     "observations.synthetic.0.stride": 1,
     "observations.synthetic.0.error": 0.2,
 }
+QUIET_RING = RING | {"output.report": False}  # the figures cost more than the campaign
 
 
 def settings(overrides):

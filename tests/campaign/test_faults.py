@@ -68,6 +68,7 @@ def test_kills_of_any_rank_lose_nothing(tiny_config, tiny_campaign, tmp_path):
     assert trial.losses()["results_differing"] == 1
 
 
+@pytest.mark.same_programs
 def test_a_non_finite_draw_is_replaced_and_recorded_across_a_restart(
     tiny_config, tiny_campaign, tmp_path, monkeypatch
 ):
@@ -100,6 +101,7 @@ def test_if_all_draws_are_non_finite_the_run_stops(tiny_config, tmp_path, monkey
     assert analysis_of(tmp_path).sizes["time"] == 0
 
 
+@pytest.mark.same_programs
 def test_a_full_disk_leaves_the_last_cycle_whole(tiny_config, tiny_campaign, tmp_path, monkeypatch):
     def fill_up(store, cycle, *_):
         if cycle == 2:

@@ -23,7 +23,7 @@ from hpcda.cli import main
 from hpcda.parallel import ParticleMap
 from hpcda.parallel.world import AXIS
 from tests.launch import launch
-from tests.ring import RING
+from tests.ring import QUIET_RING
 
 needs_compiler = pytest.mark.skipif(
     not find_spec("jax_cuda12_plugin"), reason="needs XLA's GPU compiler: the cuda extra"
@@ -64,7 +64,7 @@ def test_a_pallas_kernel_counts_for_every_load_of_every_program():
 
 @pytest.mark.parametrize("method", ["hybrid", "auxiliary"])
 def test_the_planned_programs_are_those_that_a_run_compiles(method, tmp_path, monkeypatch):
-    settings = RING | {"filter.method": method, "cycles": 1}
+    settings = QUIET_RING | {"filter.method": method, "cycles": 1}
     ran, begin = set(), ParticleMap.__init__
 
     def spying(self, *arguments):

@@ -10,12 +10,7 @@ import hpcda
 from hpcda.campaign.inputs import Inputs
 from hpcda.cli import main
 from hpcda.filtering.pool import MOST_SAMPLES
-from hpcda.store import EnsembleStore
 from hpcda.store.predictions import read_predictions
-from hpcda.store.restart import Restart
-from tests.launch import launch
-from tests.ring import settings
-from tests.tiny import assert_same_campaign
 
 
 @pytest.fixture(scope="module")
@@ -32,26 +27,6 @@ def settings_of(method):
 
 def analysis(folder, name="analysis"):
     return xr.open_zarr(folder / f"{name}.zarr", chunks=None)
-
-
-@pytest.mark.parametrize("method", ["hybrid", "letkf"])
-def test_three_ranks_finish_an_interrupted_run_with_the_same_result(
-    method, campaign, tiny_config, tmp_path, monkeypatch
-):
-    expected = campaign(method)
-    target = Restart if method == "letkf" else EnsembleStore
-    write = target.write
-
-    def interrupting(store, cycle, numbers, particles):
-        write(store, cycle, numbers, particles)
-        if (cycle, numbers) == (2, [3]):
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(target, "write", interrupting)
-    command = ["run", str(tiny_config), "--out", str(tmp_path), *settings(settings_of(method))]
-    assert main(command) == 130
-    launch(3, "-m", "hpcda", *command)
-    assert_same_campaign(tmp_path, expected)
 
 
 def test_the_advice_on_damaged_learning_and_spectrum_works(campaign, tiny_config, tmp_path):
@@ -109,7 +84,9 @@ def test_tracing_gives_the_ancestors_of_later_members(tiny_campaign, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["hybrid", "auxiliary"])
-def test_the_smoother_keeps_the_layout_and_every_member(method, campaign, tiny_campaign, tmp_path):
+def test_the_smoother_keeps_the_layout_and_every_member(
+    method, campaign, tiny_campaign, two_ranks, tmp_path
+):
     source = tiny_campaign if method == "auxiliary" else campaign(method)
     folder, other = (shutil.copytree(source, tmp_path / name) for name in ("one", "two"))
     smoothed, filtered = xr.open_zarr(hpcda.smooth(folder, 2), chunks=None), analysis(folder)
@@ -120,7 +97,7 @@ def test_the_smoother_keeps_the_layout_and_every_member(method, campaign, tiny_c
     assert abs(smoothed.temperature_mean[0] - filtered.temperature_mean[0]).max() > 1e-2
     assert len(np.unique(smoothed.temperature[0, :, 0, 3, 3])) == 7
     if method == "hybrid":
-        launch(2, "-m", "hpcda", "smooth", other, "--lag=2")
+        two_ranks("smooth", other, "--lag=2")
         xr.testing.assert_allclose(analysis(other, "smoothed"), smoothed, atol=1e-5)
 
 

@@ -15,7 +15,7 @@ from hpcda.filtering.keys import Purpose, random_key
 from hpcda.filtering.particle import propose
 from hpcda.observations.table import CycleTable
 from hpcda.store import EnsembleStore
-from tests.launch import launch
+from tests.programs import sharing
 from tests.tiny import assert_same_campaign
 
 TIMES = {1: "2019-03-30T00:00", 2: "2019-03-30T12:00", 3: "2019-03-31T00:00", 4: "2019-03-31T12:00"}
@@ -88,7 +88,7 @@ def run(config, tmp_path_factory):
         return record
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    with pytest.MonkeyPatch.context() as patch:
+    with sharing(False), pytest.MonkeyPatch.context() as patch:
         patch.setattr(CycledEnsemble, "advance", counting)
         folder = hpcda.run(config, tmp_path_factory.mktemp("campaign"))
     jax.monitoring.unregister_event_duration_listener(listen)
@@ -171,13 +171,14 @@ def test_wild_values_change_nothing(config, campaign, tmp_path, method):
     assert_same_campaign(folder, campaign)
 
 
-def test_two_ranks_equal_one(campaign, tmp_path):
-    launch(2, "-m", "hpcda", "run", campaign / "campaign.toml", "--out", tmp_path)
+def test_two_ranks_equal_one(campaign, two_ranks, tmp_path):
+    two_ranks("run", campaign / "campaign.toml", "--out", tmp_path)
     assert_same_campaign(tmp_path, campaign)
     ours, theirs = (hpcda.read_feedback(folder) for folder in (tmp_path, campaign))
     pd.testing.assert_frame_equal(ours, theirs, atol=1e-4)
 
 
+@pytest.mark.same_programs
 def test_a_resumed_cycle_keeps_its_decision_and_files_extend_a_campaign(
     config, campaign, tmp_path, monkeypatch
 ):

@@ -13,7 +13,6 @@ from hpcda.cli import main
 from hpcda.filtering.keys import Purpose, random_key
 from hpcda.filtering.particle import propose
 from hpcda.store import EnsembleStore
-from tests.launch import launch
 from tests.tiny import assert_same_campaign
 
 
@@ -64,38 +63,6 @@ def test_the_summary_has_the_area_weighted_error(tiny_campaign):
     scores = json.loads((tiny_campaign / "summary.json").read_text())["scores"]
     (row,) = (row for row in scores if (row["variable"], row["level"]) == ("temperature", 500))
     assert row["free"]["rmse"] == pytest.approx(np.sqrt(areas @ (error**2).mean(axis=1)), rel=1e-5)
-
-
-@pytest.mark.parametrize(("ranks", "devices"), [(2, 1), (3, 1), (2, 2)])
-def test_every_layout_gives_the_same_campaign_and_compiles_once(
-    ranks, devices, tiny_config, tiny_campaign, tmp_path
-):
-    script = (
-        "import sys, jax, hpcda.cli, hpcda.campaign.cycling as cycling\n"
-        "advance, compiled = cycling.CycledEnsemble.advance, []\n"
-        "jax.monitoring.register_event_duration_secs_listener(\n"
-        "    lambda event, *_, **__: 'jaxpr_to_mlir' in event and compiled.append(event))\n"
-        "def counting(self):\n"
-        "    before = len(compiled)\n"
-        "    record = advance(self)\n"
-        "    assert (len(compiled) > before) == (self.cycles == 1), (self.cycles, compiled)\n"
-        "    return record\n"
-        "cycling.CycledEnsemble.advance = counting\n"
-        "sys.exit(hpcda.cli.main())"
-    )
-    result = launch(ranks, "-c", script, "run", tiny_config, "--out", tmp_path, devices=devices)
-    assert [line[:9] for line in result.stdout.splitlines() if line.startswith("cycle")] == [
-        f"cycle {cycle}/3" for cycle in (1, 2, 3)
-    ]
-    assert xr.open_zarr(tmp_path / "analysis.zarr").states_moved.sum() > 0
-    assert_same_campaign(tmp_path, tiny_campaign)
-
-
-def test_fewer_particles_than_ranks(tiny_config, tmp_path):
-    few = ["--set=filter.particles=1", "--set=filter.n_eff=[1,1]", "--set=cycles=2"]
-    launch(2, "-m", "hpcda", "run", tiny_config, "--out", tmp_path / "two", *few)
-    assert main(["run", str(tiny_config), "--out", str(tmp_path / "one"), *few]) == 0
-    assert_same_campaign(tmp_path / "two", tmp_path / "one")
 
 
 def test_an_interrupted_run_goes_on_from_its_last_particle(

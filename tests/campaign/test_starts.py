@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,8 +13,8 @@ from hpcda.campaign.inputs import Inputs
 from hpcda.cli import main
 from hpcda.models.lorenz96 import lorenz96
 from hpcda.store import EnsembleStore
-from tests.launch import launch
-from tests.ring import RING, settings, states
+from tests.ranks import succeed
+from tests.ring import QUIET_RING, settings, states
 
 
 def particles(config, size, **initial):
@@ -57,19 +58,19 @@ def test_an_analysis_comes_with_the_states_of_its_ancestors(tiny_config, ensembl
         np.testing.assert_array_equal(start, np.stack([before[row][ancestors], stored[row]], 1))
 
 
-def test_each_rank_reads_only_its_own_members(ring_campaign, tmp_path):
+def members_read(*command):
+    """On a rank."""
+    with mock.patch.object(Inputs, "particle", autospec=True, side_effect=Inputs.particle) as read:
+        succeed(*command)
+    return len({number for (_, number, size), _ in read.call_args_list if size > 1})
+
+
+def test_each_rank_reads_only_its_own_members(ring_campaign, two_ranks, tmp_path):
     members = xr.open_zarr(ring_campaign / "free.zarr")[["state"]].isel(time=3)
     members.to_netcdf(tmp_path / "members.nc")
-    overrides = RING | {"initial.path": str(tmp_path / "members.nc"), "cycles": 1}
-    script = (
-        "import sys, hpcda.cli, hpcda.campaign.inputs.inputs as inputs\n"
-        "particle, read = inputs.Inputs.particle, set()\n"
-        "inputs.Inputs.particle = lambda self, n, size: (\n"
-        "    size > 1 and read.add(n), particle(self, n, size))[1]\n"
-        "assert hpcda.cli.main() == 0 and len(read) == 3, read\n"
-    )
+    overrides = QUIET_RING | {"initial.path": str(tmp_path / "members.nc"), "cycles": 1}
     command = ["run", "lorenz96", "--out", tmp_path / "run", *settings(overrides)]
-    launch(2, "-c", script, *command)
+    assert two_ranks.call(members_read, *command)[0] == [3, 3]
     noise = noise_of(states(ring_campaign, "free")[3], states(tmp_path / "run", "free")[0])
     assert noise.std() == pytest.approx(0.2, rel=0.25)
     truth = states(tmp_path / "run", "reference")[2]
@@ -92,6 +93,7 @@ def test_a_cold_start_has_another_dates_state_and_the_same_truth(tiny_config):
     )
 
 
+@pytest.mark.same_programs
 def test_a_forecast_runs_free_with_new_noise_and_goes_on(ring_campaign, tmp_path, monkeypatch):
     folder = shutil.copytree(ring_campaign, tmp_path / "campaign")
     whole = hpcda.forecast(folder, "2000-01-02T00:00", tmp_path / "whole", cycles=9)
@@ -112,7 +114,7 @@ def test_a_forecast_runs_free_with_new_noise_and_goes_on(ring_campaign, tmp_path
 
     commit = EnsembleStore.commit
     monkeypatch.setattr(EnsembleStore, "commit", interrupting)
-    command = ["forecast", str(folder), "--from", "1", "--cycles", "9"]
+    command = ["forecast", str(folder), "--from", "1", "--cycles", "9", "--set=output.report=false"]
     assert [main(command), main(command)] == [130, 0]
     np.testing.assert_array_equal(states(folder / "forecasts" / "2000-01-02T0000"), forecast)
 

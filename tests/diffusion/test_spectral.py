@@ -44,6 +44,7 @@ def prior(name):
     return basis, np.kron(waves * 2 / (1 + degree), MIXING), np.kron(waves * noise, np.eye(2))
 
 
+@cache
 def spectrum_of(name, count=4096):
     basis, root, noise = prior(name)
     shape = (*GRIDS[name].shape, 2)

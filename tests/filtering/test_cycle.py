@@ -48,9 +48,9 @@ def on_one_device(config, folder):
         *((method, {"filter.covariance": "ensemble"}) for method in UNPOOLED),
     ],
 )
-def test_one_device_and_two_ranks_agree(method, others, tiny_config, tmp_path):
+def test_one_device_and_two_ranks_agree(method, others, two_ranks, tiny_config, tmp_path):
     overrides = {"filter.method": method, "free.members": 0} | others
-    launch(2, "-m", "hpcda", "run", tiny_config, "--out", tmp_path, *settings(overrides))
+    two_ranks("run", tiny_config, "--out", tmp_path, *settings(overrides))
     config = hpcda.load_config(tiny_config, overrides)
     analysis = xr.open_zarr(tmp_path / "analysis.zarr", chunks=None)
     stored = Inputs(config).layout.stack(analysis)

@@ -15,6 +15,8 @@ from hpcda.cli import main
 from tests.formats.make_half_done import CAMPAIGNS
 from tests.formats.make_sample import STORES, TRAINING
 
+pytestmark = pytest.mark.same_programs
+
 
 def unpack(name, folder):
     with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as tar:

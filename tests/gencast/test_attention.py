@@ -16,12 +16,13 @@ import hpcda
 from hpcda.campaign import attention
 from hpcda.campaign.attention import Comparison, agree, compare_attention
 from hpcda.campaign.cost import count_flop
+from hpcda.campaign.inputs import Inputs
 from hpcda.models.gencast import Compute, fused
 from hpcda.models.gencast.attention import attention_over
 from hpcda.models.gencast.mesh import icosphere
 from hpcda.models.gencast.tiles import build_tiles, compact_order
+from hpcda.parallel import join_world
 from hpcda.store import paths
-from tests.launch import launch
 from tests.tiny import NETWORK, assert_same_campaign
 
 FUSED = Compute(attention="fused")
@@ -189,25 +190,21 @@ def test_the_slowest_rank_decides_between_right_kernels():
     assert choice((1, 2), (1, 2), (3, 2)) == "fused"
 
 
-def test_one_rank_with_a_wrong_kernel_makes_all_use_the_plain_path(tiny_config):
-    script = """
-import sys, jax, pytest, hpcda
-from hpcda.campaign.inputs import Inputs
-from hpcda.parallel import join_world
-world, patch = join_world(), pytest.MonkeyPatch()
-from tests.gencast.test_attention import attention, pretend, spoil
-pretend(patch, fused_seconds=0.1)
-if world.rank == 1:
-    spoil(patch, "_key_gradients", lambda x: -x)
-inputs = Inputs(hpcda.load_config(sys.argv[1]))
-line = attention.settle_attention(world, inputs)
-used = world.allgather(jax.eval_shape(inputs.model).blueprint.compute.attention)
-if world.is_root:
-    print(used, line)
-"""
-    printed = launch(2, "-c", script, tiny_config).stdout
+def settle_with_a_wrong_kernel_on_rank_1(config):
+    with pytest.MonkeyPatch.context() as patch:
+        pretend(patch, fused_seconds=0.1)
+        if join_world().rank == 1:
+            spoil(patch, "_key_gradients", lambda x: -x)
+        inputs = Inputs(hpcda.load_config(config))
+        line = attention.settle_attention(join_world(), inputs)
+        return jax.eval_shape(inputs.model).blueprint.compute.attention, line
+
+
+def test_one_rank_with_a_wrong_kernel_makes_all_use_the_plain_path(tiny_config, two_ranks):
+    found, printed = two_ranks.call(settle_with_a_wrong_kernel_on_rank_1, tiny_config)
     assert printed.count(attention.TRIAL) == 1
-    assert "['plain', 'plain'] Attention: plain, since on rank 1 the kernel is off by" in printed
+    assert [used for used, _ in found] == ["plain", "plain"]
+    assert found[0][1].startswith("Attention: plain, since on rank 1 the kernel is off by")
 
 
 def test_a_campaign_goes_on_with_the_kernel_and_logs_it(

@@ -13,8 +13,7 @@ from hpcda.cli import main
 from hpcda.data.grid import grid_of
 from hpcda.models.lorenz96 import lorenz96
 from hpcda.models.plugin import load_plugin
-from tests.launch import launch
-from tests.ring import RING, settings, states
+from tests.ring import QUIET_RING, RING, settings, states
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 GLOBAL = """
@@ -54,10 +53,13 @@ def test_the_truth_is_a_run_of_the_model_and_the_filter_tracks_it(ring_campaign)
     assert set(hpcda.read_feedback(ring_campaign, [1]).lon) == set(range(12))
 
 
-def test_a_truth_goes_on_from_what_is_stored_on_other_ranks(ring_campaign, tmp_path, monkeypatch):
-    hpcda.run("lorenz96", tmp_path / "ranks", RING | {"cycles": 3})
+@pytest.mark.same_programs
+def test_a_truth_goes_on_from_what_is_stored_on_other_ranks(
+    ring_campaign, two_ranks, tmp_path, monkeypatch
+):
+    hpcda.run("lorenz96", tmp_path / "ranks", QUIET_RING | {"cycles": 3})
     shutil.copytree(tmp_path / "ranks", tmp_path / "rounding")
-    launch(2, "-m", "hpcda", "run", "lorenz96", "--out", tmp_path / "ranks", *settings(RING))
+    two_ranks("run", "lorenz96", "--out", tmp_path / "ranks", *settings(QUIET_RING))
     for name in ("reference", "analysis"):
         expected = states(ring_campaign, name)
         np.testing.assert_allclose(states(tmp_path / "ranks", name), expected, atol=1e-4)
@@ -74,7 +76,8 @@ def test_a_truth_goes_on_from_what_is_stored_on_other_ranks(ring_campaign, tmp_p
 def test_a_stored_truth_serves_as_a_file(ring_campaign, tmp_path):
     fields = xr.open_zarr(ring_campaign / "reference.zarr")
     fields.transpose("x", "time", "y").drop_vars(["x", "y"]).to_netcdf(tmp_path / "truth.nc")
-    hpcda.run("lorenz96", tmp_path / "run", RING | {"reference.path": tmp_path / "truth.nc"})
+    overrides = QUIET_RING | {"reference.path": tmp_path / "truth.nc"}
+    hpcda.run("lorenz96", tmp_path / "run", overrides)
     np.testing.assert_array_equal(states(tmp_path / "run"), states(ring_campaign))
 
 
@@ -97,7 +100,7 @@ def test_the_example_is_sound_and_nearer_to_kalman_than_to_its_free_ensemble(tmp
     hpcda.check_model(f"{EXAMPLES / 'tracer.py'}:tracer")
     assert main(["check", str(EXAMPLES / "tracer.toml")]) == 0
     assert "24 x 16 points" in capsys.readouterr().out
-    folder = hpcda.run(EXAMPLES / "tracer.toml", tmp_path, {"cycles": 8})
+    folder = hpcda.run(EXAMPLES / "tracer.toml", tmp_path, {"cycles": 8}, no_report=True)
     analysis, free, truth = (
         xr.open_zarr(folder / f"{name}.zarr") for name in ("analysis", "free", "reference")
     )

@@ -39,6 +39,7 @@ def outside_any_job(monkeypatch):
         monkeypatch.delenv(name, raising=False)
 
 
+@pytest.mark.same_programs
 def test_stops_keep_every_finished_particle(tiny_config, tiny_campaign, tmp_path, monkeypatch):
     written, write = [], EnsembleStore.write
     stops = dict(zip((3, 17, 24), STOP_SIGNALS, strict=True))

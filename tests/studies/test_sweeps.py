@@ -19,6 +19,8 @@ from hpcda.studies.plan import read_plan
 from tests.ring import RING, settings, states
 from tests.verification.conftest import browser, visit  # noqa: F401
 
+pytestmark = pytest.mark.same_programs
+
 SHORT = RING | {"cycles": 2, "free.members": 0}
 VARY = {"filter.method": ["guided", "hybrid"]}
 FORMAT_1 = Path(__file__).with_name("v1")  # what `finished` stored then. Never change it.

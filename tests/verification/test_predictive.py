@@ -14,7 +14,6 @@ from hpcda.store import DamageError
 from hpcda.store.draws import draws_path, read_draws
 from hpcda.verification.predictive import Predictive, read_predictive
 from hpcda.verification.results import Results
-from tests.launch import launch
 from tests.tiny import assert_same_campaign
 
 
@@ -45,12 +44,13 @@ def test_draws_are_of_one_particles_proposal_and_change_nothing(drawn, tiny_conf
         np.testing.assert_allclose(check.predictions[:, column], expected, atol=1e-4)
 
 
-def test_two_ranks_draw_the_same(drawn, tiny_config, tmp_path):
-    launch(2, "-m", "hpcda", "run", tiny_config, "--out", tmp_path, "--set", "output.draws=3")
+def test_two_ranks_draw_the_same(drawn, two_ranks, tiny_config, tmp_path):
+    two_ranks("run", tiny_config, "--out", tmp_path, "--set", "output.draws=3")
     ours, theirs = (read_draws(draws_path(folder, 3)) for folder in (tmp_path, drawn))
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
+@pytest.mark.same_programs
 def test_files_are_checked_in_their_last_cycle_with_superobservations(
     tiny_config, tmp_path, no_figures
 ):
