@@ -126,7 +126,8 @@ class RankEngine:
 
     def decide(self, update: Update, seen: Predictions | None) -> Any:
         files, pool = self._files, seen and seen.innovations and seen.innovations.pool
-        if pool or not self._is_decided:
+        # Only the smoother reads a pool's large file, and it needs every member's fields too.
+        if self._inputs.config.output.keeps_everything if pool else not self._is_decided:
             with self.stopwatch("write"):
                 self._keep_predictions(
                     seen and seen.innovations, self._world.size - 1 if pool else 0

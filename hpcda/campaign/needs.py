@@ -152,7 +152,9 @@ def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
     restart = [_array_bytes(store.restart.particles(1)) for store in stores]
     samples = config.filter.build().update.samples
     restart[0] += learned_bytes(inputs)
-    keeps_predictions = config.filter.build().needs_innovations or config.output.keeps_everything
+    keeps_predictions = config.output.keeps_everything or (
+        config.filter.build().needs_innovations and not samples
+    )
     reference = reference_arrays(inputs.reference_frames())
     return sizes | {
         "reference.zarr": sum(map(_array_bytes, reference.values())),
