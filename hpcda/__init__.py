@@ -13,6 +13,7 @@ _HOMES = {
     "Plugin": "models.plugin",
     "RunError": "errors",
     "Stopped": "cluster.signals",
+    "catch_up": "api",
     "check": "campaign.check",
     "compare": "api",
     "check_model": "models.conformity",

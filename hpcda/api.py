@@ -10,12 +10,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from hpcda.cluster.signals import Stopped, StopRequest, listening
 from hpcda.errors import InputError
 
 if TYPE_CHECKING:
+    from datetime import datetime
+
     from hpcda.campaign.forecasting import CycleOrDate
     from hpcda.campaign.submission import Submission
     from hpcda.checkup.findings import Checkup
@@ -59,6 +61,38 @@ def run(
                 print(f"Results are in {folder}", flush=True)
 
             run_campaign(world, loaded, folder, request, finish)
+    return folder
+
+
+def catch_up(
+    config: str | Path | Config = "today",
+    out: str | Path | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    until: str | datetime | None = None,
+    only: Literal["fetch", "run"] | None = None,
+    server: str | None = None,
+) -> Path:
+    """Bring a campaign up to the newest complete cycle, or to `until`, and return its folder.
+
+    It fetches what is new, runs it, and updates the report and a forecast, as the config's
+    `[catch_up]` table says. `only` does just the fetching, or just the rest. If another command
+    is working in the folder, it returns at once. The other arguments are those of `run`.
+    """
+    if only not in (None, "fetch", "run"):
+        raise InputError(f"only is {only!r}. Give 'fetch' or 'run', or leave it out.")
+    with listening() as request:
+        from hpcda.config.loading import load_config
+        from hpcda.live.catching_up import catch_up_campaign
+        from hpcda.parallel import World, join_world
+        from hpcda.validation import parse_date
+
+        world = World() if only == "fetch" else join_world()
+        with world.failing_together():
+            loaded = world.on_root(lambda: load_config(config, overrides))
+            folder = Path(out) if out is not None else default_folder(config)
+            last = None if until is None else parse_date(until, "--until")
+            catch_up_campaign(world, loaded, folder, last, only, server, request)
     return folder
 
 

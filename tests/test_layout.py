@@ -8,7 +8,7 @@ import pytest
 import hpcda
 
 PACKAGE = Path(hpcda.__file__).parent
-ABOVE = {"api", "cli", "checkup", "studies", "verification", "campaign"}
+ABOVE = {"api", "cli", "checkup", "live", "studies", "verification", "campaign"}
 ARRAYS_ONLY = {"diffusion", "filtering", "errors", "validation", "models.protocol"}
 
 

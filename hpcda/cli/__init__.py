@@ -11,6 +11,7 @@ from hpcda.errors import HpcdaError
 
 COMMANDS = {
     "run": "run a campaign, or go on with one",
+    "catch-up": "bring a campaign up to today's weather",
     "check": "check a campaign's inputs, and estimate its memory, disk and work",
     "doctor": "check that this site's MPI, GPUs and file system can run campaigns",
     "submit": "queue a campaign on Slurm",
@@ -55,7 +56,7 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
             name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter
         )
         if name in argv[:1]:  # the others' imports would slow every start
-            module = importlib.import_module(f"hpcda.cli.{name}")
+            module = importlib.import_module(f"hpcda.cli.{name.replace('-', '_')}")
             command.description = module.__doc__
             command.set_defaults(main=module.main)
             module.add_arguments(command)

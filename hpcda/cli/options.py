@@ -17,7 +17,7 @@ def login_node(command: str, arguments: argparse.Namespace) -> Iterator[None]:
         with _only_cpus():  # no longer than this, or the job would inherit it
             import jax  # noqa: F401
         yield
-    elif command in NEED_NO_GPU:
+    elif command in NEED_NO_GPU or getattr(arguments, "only", None) == "fetch":
         with _only_cpus():
             yield
     else:
@@ -40,7 +40,7 @@ def _only_cpus() -> Iterator[None]:
 
 def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "config", metavar="CONFIG", help="a TOML file, or a preset: demo, lorenz96, paper"
+        "config", metavar="CONFIG", help="a TOML file, or a preset such as demo, mini or today"
     )
     add_overrides(parser)
 

@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from hpcda.config.catch_up import CatchUpTable
 from hpcda.config.filter import MAX_PARTICLES, FilterTable
 from hpcda.config.published import Published
 from hpcda.config.sampler import SamplerTable
@@ -176,6 +177,7 @@ class Config(Table):
     output: Annotated[OutputTable, Key.NOT_COMPILED] = OutputTable()
     slurm: Annotated[SlurmTable, Key.MAY_CHANGE, Key.NOT_COMPILED] = SlurmTable()
     published: Annotated[Published, Key.MAY_CHANGE, Key.NOT_COMPILED] = None
+    catch_up: Annotated[CatchUpTable | None, Key.MAY_CHANGE, Key.NOT_COMPILED] = None
 
     @property
     def free_members(self) -> int:
@@ -184,7 +186,7 @@ class Config(Table):
     @property
     def is_twin(self) -> bool:
         """Whether the truth is drawn from the model: to start from, to observe, or on request."""
-        wanted = not self.initial.path or self.observations.synthetic
+        wanted = not (self.initial.path or self.catch_up) or self.observations.synthetic
         possible = self.model.factory and self.reference.path is None
         return bool(possible and (wanted or self.reference.seed is not None))
 
@@ -204,7 +206,7 @@ class Config(Table):
         if self.observations.synthetic and self.reference.partial:
             raise ValueError("Synthetic observations need every cycle. Remove reference.partial")
         drawn = self.is_twin and not self.observations.files
-        if self.initial.path is None and self.reference.path is None and not drawn:
+        if not (self.initial.path or self.reference.path or drawn or self.catch_up):
             raise ValueError("There is no starting state. Set initial.path or reference.path")
         if self.observations.synthetic and self.reference.path is None and not drawn:
             raise ValueError("Synthetic observations are drawn from a truth. Set reference.path")

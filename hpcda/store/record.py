@@ -66,8 +66,13 @@ def as_begun(folder: Path, config: Config) -> Config:
     return load_config(config, kept)
 
 
-def check_record(folder: Path, config: Config, hashes: dict[str, str], done: int) -> dict[str, Any]:
-    """The record so far, if the folder is free or holds `done` cycles of this very campaign."""
+def check_record(
+    folder: Path, config: Config, hashes: dict[str, str] | None, done: int
+) -> dict[str, Any]:
+    """The record so far, if the folder is free or holds `done` cycles of this very campaign.
+
+    Without `hashes`, only the settings are compared.
+    """
     record: dict[str, Any] = {"format": FORMAT_VERSION, "inputs": {}, "versions": []}
     unchanged = _holds(folder / paths.CONFIG, config)
     if (folder / paths.RECORD).exists() or done:
@@ -101,12 +106,20 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
         if record["inputs"].get(reports_key(done + 1)) != hashes.get(reports_key(done + 1)):
             # Its plan has a verdict for each report as it was read then.
             remove(folder / paths.RESTART / "analysis" / str(done + 1))
-    for cycle in range(1, config.cycles + 1):
+    first = _first_compared(config, done)
+    for cycle in range(first, config.cycles + 1):
         record["inputs"].pop(reports_key(cycle), None)
+    past = set(map(reports_key, range(1, first)))
+    hashes = {name: digest for name, digest in hashes.items() if name not in past}
     record |= {"settings": config.model_dump(mode="json"), "inputs": record["inputs"] | hashes}
     write_atomically(folder / paths.RECORD, json.dumps(record, indent=2) + "\n")
     if not _holds(folder / paths.CONFIG, config):
         write_atomically(folder / paths.CONFIG, to_toml(config))
+
+
+def _first_compared(config: Config, done: int) -> int:
+    """A campaign that follows the weather never reads a complete cycle's reports again."""
+    return done + 1 if config.catch_up else 1
 
 
 def _has_old_readers(record: dict[str, Any]) -> bool:
@@ -122,7 +135,7 @@ def _holds(path: Path, config: Config) -> bool:
 
 
 def _refuse_changes(
-    folder: Path, record: dict[str, Any], config: Config, hashes: dict[str, str], done: int
+    folder: Path, record: dict[str, Any], config: Config, hashes: dict[str, str] | None, done: int
 ) -> None:
     # Validated again, so that keys which a later release adds take their defaults.
     before = flatten(Config.model_validate(record["settings"]).model_dump(mode="json"))
@@ -132,9 +145,8 @@ def _refuse_changes(
         for key in before | now
         if before.get(key) != now.get(key) and not f"{key}.".startswith(_MAY_CHANGE)
     ]
-    changes = settings or [
-        f"{name} changed" for name in _changed_inputs(folder, record, config, hashes, done)
-    ]
+    inputs = [] if hashes is None else _changed_inputs(folder, record, config, hashes, done)
+    changes = settings or [f"{name} changed" for name in inputs]
     if changes:
         listed = "".join(f"\n  {change}" for change in changes[:8])
         others = f"\n  and {len(changes) - 8} more" if len(changes) > 8 else ""
@@ -157,7 +169,8 @@ def _changed_inputs(
     """Reports may come, go and change until their cycle has a plan."""
     before = record["inputs"]
     planned = done + paths.plan(folder / paths.RESTART / "analysis", done + 1).exists()
-    settled = [reports_key(cycle) for cycle in range(1, min(planned, config.cycles) + 1)]
+    cycles = range(_first_compared(config, done), min(planned, config.cycles) + 1)
+    settled = list(map(reports_key, cycles))
     if _has_old_readers(record):  # a corrected reader can explain any change but a loss of all
         settled = [name for name in settled if name not in hashes]
     return [

@@ -31,7 +31,7 @@ def folder(tmp_path):
 
 
 def left_in(folder):
-    return sorted(path.name for path in folder.iterdir() if path.name != ".lock")
+    return sorted(path.name for path in folder.iterdir() if path.name != ".download-lock")
 
 
 def printed_files(text):

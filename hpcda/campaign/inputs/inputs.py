@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from hpcda.campaign.inputs.loaders import AnyFrames, GenCastLoader, Loader, PluginLoader
+from hpcda.campaign.inputs.loaders import AnyFrames, open_loader
 from hpcda.campaign.inputs.observing import Observing, room_for_observations
 from hpcda.campaign.inputs.opening import open_reference, open_start
 from hpcda.campaign.inputs.stored_analysis import StoredAnalysis, is_campaign
@@ -50,8 +50,8 @@ class Inputs:
     ) -> None:
         self.config = config
         self._first_rules = _has_first_rules(begun or folder)
-        kind = PluginLoader if config.model.factory else GenCastLoader
-        self.loader: Loader = kind(config.model, self._first_rules)
+        _refuse_unfetched(config)
+        self.loader = open_loader(config.model, self._first_rules)
         self._start = start = open_start(config, self.loader, folder, _start_of)
         self.start, self.step = start.time, self.loader.step
         self.members = len(start.members) or 1
@@ -236,6 +236,16 @@ class Inputs:
             gap = np.full((len(times), *self.layout.grid.shape), np.nan, np.float32)
             frames[name] = ("time", *self.layout.grid.dims), gap
         return frames
+
+
+def _refuse_unfetched(config: Config) -> None:
+    started = config.initial.path or config.reference.path
+    observed = config.observations.files or config.observations.synthetic
+    if config.catch_up and not (started and observed):
+        raise InputError(
+            "This config leaves its start and observations to `hpcda catch-up`, which fetches "
+            "them. Use that command, or else set initial.path, observations.files and cycles."
+        )
 
 
 def _start_of(folder: Path) -> Callable[[int, int], np.ndarray]:

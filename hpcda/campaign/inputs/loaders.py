@@ -184,6 +184,10 @@ class PluginLoader:
 Loader = GenCastLoader | PluginLoader
 
 
+def open_loader(table: ModelTable, first_rules: bool = False) -> Loader:
+    return (PluginLoader if table.factory else GenCastLoader)(table, first_rules)
+
+
 def _named_grid(given: float | str | None, checkpoint: Path) -> Grid | None:
     """Failing that, the one in the checkpoint's name, as the official ones have it."""
     if isinstance(given, str):

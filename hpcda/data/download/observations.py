@@ -27,6 +27,8 @@ CREDIT = (
 )
 FIRST = np.datetime64("1979-01-01T00:00")
 MAX_CYCLES = 10_000
+# NCEP keeps a file for at least the first of these ages, and NNJA should have it by the second.
+LEAVES_NCEP, REACHES_NNJA = np.timedelta64(48, "h"), np.timedelta64(96, "h")
 
 # In the order of trying. NCEP's copies lack most aircraft, and it limits how often it is asked.
 SOURCES = {
@@ -40,7 +42,7 @@ _WHEN = (
 )
 
 
-class _FaultyError(RunError):
+class FaultyError(RunError):
     """A source's file is not what its name says. Other cycles' files may well be."""
 
 
@@ -80,7 +82,7 @@ def download_observations(
             try:
                 size = fetch_cycle(time, folder, source=source, server=server).stat().st_size
                 progress.report(f"Got {show(time)}, {size / 1e6:.1f} MB")
-            except (AbsentError, _FaultyError) as error:
+            except (AbsentError, FaultyError) as error:
                 lacking[time] = error
                 progress.report(f"No file for {show(time)}")
             progress.advance()
@@ -140,9 +142,9 @@ def _fetch(source: str, time: datetime, path: Path, server: str | None) -> None:
         except (EOFError, InputError) as error:
             if is_live and isinstance(error, EOFError):
                 raise transfer.ChangingError from None
-            raise _FaultyError(f"{url} is of no use: {error}. Tell its provider.") from None
+            raise FaultyError(f"{url} is of no use: {error}. Tell its provider.") from None
         if found != time:
-            raise _FaultyError(
+            raise FaultyError(
                 f"{url} holds the reports of {found:%Y-%m-%d %H:%M}. Tell its provider."
             )
 

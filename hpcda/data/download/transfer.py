@@ -135,7 +135,7 @@ def turn_in(folder: Path) -> Iterator[None]:
     """Make a folder, and wait until no other download is at work in it."""
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / ".lock").open("ab")
+        lock = (folder / ".download-lock").open("ab")
     with lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

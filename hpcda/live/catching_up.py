@@ -1,0 +1,128 @@
+"""Bringing a campaign up to the newest cycle, with its report and a forecast.
+
+Every step can be cut short and is then taken up by the next call, so no state is kept but the
+campaign's own, and a note of the last cycle that was reported.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
+from hpcda.campaign.forecasting import plan_forecast
+from hpcda.campaign.inputs.stored_analysis import is_campaign
+from hpcda.campaign.run import run_campaign
+from hpcda.cluster.signals import Stopped, StopRequest
+from hpcda.config.catch_up import CatchUpTable
+from hpcda.config.tables import Config
+from hpcda.data.times import show
+from hpcda.errors import RunError
+from hpcda.live.schedule import Schedule, checked
+from hpcda.live.supply import Supply
+from hpcda.parallel import World
+from hpcda.store import lock, paths, write_atomically
+from hpcda.store.dropping import drop_old_cycles
+from hpcda.store.files import drafting
+from hpcda.store.locking import InUseError
+from hpcda.store.progress import cycles_done
+from hpcda.verification.report import make_report
+
+REPORTED = "reported"
+LATEST = "latest"
+
+
+def catch_up_campaign(
+    world: World,
+    config: Config,
+    folder: Path,
+    until: datetime | None,
+    only: str | None,
+    server: str | None,
+    request: StopRequest,
+) -> None:
+    """Every rank calls this. Only rank 0 fetches. A folder that is in use is left alone."""
+
+    def pause() -> None:
+        if name := request.name():
+            raise Stopped(f"Stopped by {name}. The same command goes on from here.")
+
+    config = world.on_root(lambda: checked(config, folder))
+    assert config.catch_up
+    fetched = folder.absolute() / paths.FETCHED
+    supply = Supply(
+        fetched, config.catch_up, config.observations.read, until, only != "run", server, pause
+    )
+    try:
+        with ExitStack() as stack:
+            with world.agreeing():
+                if world.is_root:
+                    stack.enter_context(lock(fetched))
+                    schedule = Schedule(config, folder, supply)
+            if only == "fetch":
+                world.on_root(lambda: print(f"{schedule.fetch_all()} new cycle(s) can run."))
+            else:
+                while leg := world.on_root(lambda: _next_leg(folder, supply, schedule)):
+                    run_campaign(world, leg, folder, request, lambda: None)
+                _publish(world, config, folder, request, pause)
+                world.on_root(lambda: _tell(schedule, folder))
+            world.on_root(lambda: _raise(schedule.trouble))
+    except InUseError:
+        if world.is_root:
+            print(f"Another command is working in {folder}, so this one has nothing to do.")
+
+
+def _done(folder: Path) -> int:
+    return cycles_done(folder)[0] if is_campaign(folder) else 0
+
+
+def _next_leg(folder: Path, supply: Supply, schedule: Schedule) -> Config | None:
+    """Old cycles go first, to make room."""
+    keep = supply.settings.keep_cycles
+    if keep and is_campaign(folder) and (first := drop_old_cycles(folder, keep)):
+        supply.drop_before(first)
+    return schedule.next_leg()
+
+
+def _publish(
+    world: World, config: Config, folder: Path, request: StopRequest, pause: Callable[[], None]
+) -> None:
+    """The report and the forecast of the last cycle, unless both are made."""
+    settings: CatchUpTable = config.catch_up or CatchUpTable()
+    note, done = folder / paths.FETCHED / REPORTED, world.on_root(lambda: _done(folder))
+    text = f"{done} {settings.forecast_cycles}\n".encode()
+    if not done or world.on_root(lambda: _holds(note, text)):
+        return
+    report = partial(make_report, brief=not config.output.report, between_steps=pause)
+    world.on_root(lambda: report(folder, folder))
+    if settings.forecast_cycles:
+        size = settings.forecast_cycles, settings.forecast_members
+        forecast, place = world.on_root(lambda: plan_forecast(folder, None, *size, {}))
+
+        def finish() -> None:
+            report(place, place)
+            with drafting(place.with_name(LATEST)) as link:
+                link.symlink_to(place.name)
+
+        run_campaign(world, forecast, place, request, finish)
+    world.on_root(lambda: write_atomically(note, text))
+
+
+def _holds(path: Path, text: bytes) -> bool:
+    with suppress(OSError):
+        return path.read_bytes() == text
+    return False
+
+
+def _tell(schedule: Schedule, folder: Path) -> None:
+    done = _done(folder)
+    print(
+        f"{folder} has reached {show(schedule.time(done))}, after {done} cycle(s). "
+        f"The next is that of {show(schedule.time(done + 1))}.",
+        flush=True,
+    )
+
+
+def _raise(trouble: RunError | None) -> None:
+    if trouble:
+        raise trouble

@@ -1,0 +1,166 @@
+"""What a campaign has fetched, and which cycles it can run next."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.config.catch_up import CatchUpTable
+from hpcda.data.download import analyses, observations
+from hpcda.data.download.transfer import AbsentError
+from hpcda.data.times import STEP, show
+from hpcda.errors import InputError, RunError
+from hpcda.observations.cache import cached_reports
+from hpcda.observations.readers import ReadOptions
+from hpcda.store.files import remove, writing
+
+HOUR = np.timedelta64(1, "h")
+WINDOW = 3 * HOUR  # a cycle's reports are taken until this long after it
+
+logger = logging.getLogger(__name__)
+
+
+def clock() -> np.datetime64:
+    return np.datetime64(datetime.now(UTC).replace(tzinfo=None), "s")
+
+
+class Leg(NamedTuple):
+    """The next cycles: a file for each, or None for a gap. The last is never a gap.
+
+    `trouble` is why there are no more, unless it is only that the next is not due yet.
+    """
+
+    files: list[Path | None]
+    trouble: RunError | None = None
+
+
+@dataclass(frozen=True)
+class Supply:
+    """The files in `folder`. Without `may_fetch` they are all there is.
+
+    No cycle after `until` is wanted. `pause` is called before each download, and may raise.
+    """
+
+    folder: Path
+    settings: CatchUpTable
+    read: ReadOptions
+    until: datetime | None
+    may_fetch: bool
+    server: str | None
+    pause: Callable[[], None]
+
+    def start(self, time: np.datetime64 | None, degrees: float) -> tuple[Path, np.datetime64]:
+        """The starting frames of that date, or else those from which to reach the newest."""
+        here = {_date(path): path for path in self.folder.glob("start-????-??-??T????.nc")}
+        source = self.settings.start_from
+        if time is None and self.may_fetch:
+            newest = analyses.newest_start(source, now=self._horizon(), server=self.server)
+            time = newest - self.settings.first_cycles * STEP
+        if time is None and here:
+            time = max(here)
+        if time is None or not (time in here or self.may_fetch):
+            raise InputError(
+                f"{self.folder} lacks the start. Run the same command with --only fetch first, "
+                "on a node with internet access."
+            )
+        path = self.folder / f"start-{time.astype('datetime64[s]').item():%Y-%m-%dT%H%M}.nc"
+        if time not in here:
+            self.pause()
+            print(f"Fetching the start of {show(time)}")
+            print(analyses.notice(source, time), flush=True)
+            times = np.array([time - STEP, time])
+            analyses.write_analyses(source, times, path, degrees=degrees, server=self.server)
+        for unused in set(here.values()) - {path}:  # of a first call that got no further
+            remove(unused)
+        return path, time
+
+    def leg(self, last: np.datetime64, most: int) -> Leg:
+        """Up to about `most` cycles after the one at `last`.
+
+        A cycle is given up only when it is overdue and a later one has come. So a host that is
+        down, or that has moved its files, holds the campaign up and never leaves it to drift.
+        """
+        files: list[Path | None] = []
+        gap, time, cause = 0, last + STEP, ""
+        while len(files) < most and time <= self._horizon(WINDOW):
+            try:
+                path = self.reports(time)
+            except (AbsentError, observations.FaultyError) as error:
+                if self._may_still_come(time):
+                    self._fetch_after(time)
+                    break
+                gap, cause = gap + 1, cause or str(error)
+                if gap > self.settings.longest_gap:
+                    break
+            except RunError as error:
+                return Leg(files, error)
+            else:
+                files, gap, cause = [*files, *[None] * gap, path], 0, ""
+            time = time + STEP
+        stuck = self._stuck(last + (len(files) + 1) * STEP, gap, cause) if gap else None
+        return Leg(files, stuck)
+
+    def reports(self, time: np.datetime64) -> Path:
+        """A cycle's file. One that cannot be read counts as absent, and is fetched again later."""
+        path = observations.cycle_file(time, self.folder)
+        self.pause()
+        if self.may_fetch:
+            observations.fetch_cycle(time, self.folder, server=self.server)
+        elif not path.exists():
+            raise AbsentError(f"{path} has not been fetched.")
+        try:
+            if sum(map(len, cached_reports([path], self.read))):
+                return path
+            cause = f"{path} has no report."
+        except InputError as error:
+            cause = str(error)
+        logger.warning("%s It is deleted, and will be fetched again.", cause)
+        with writing(path):
+            remove(path)
+        raise AbsentError(cause)
+
+    def drop_before(self, time: np.datetime64) -> None:
+        """Delete the observations of earlier cycles, and what is left of their downloads."""
+        first = observations.cycle_file(time, self.folder).name
+        for path in self.folder.glob(f"{observations.PATTERN}*"):
+            if path.name < first:
+                with writing(path):
+                    remove(path)
+
+    def _may_still_come(self, time: np.datetime64) -> bool:
+        age = clock() - time
+        in_passage = observations.LEAVES_NCEP <= age < observations.REACHES_NNJA
+        return bool(in_passage or age < np.timedelta64(round(self.settings.wait_hours * 3600), "s"))
+
+    def _fetch_after(self, awaited: np.datetime64) -> None:
+        """Or they too would have left NCEP by their turn, and the campaign would stay behind."""
+        for time in np.arange(awaited + STEP, self._horizon(WINDOW) + 1, STEP):
+            if self.may_fetch and clock() - time < observations.LEAVES_NCEP:
+                self.pause()
+                with suppress(RunError):
+                    observations.fetch_cycle(time, self.folder, server=self.server)
+
+    def _horizon(self, delay: np.timedelta64 = 0 * HOUR) -> np.datetime64:
+        latest = clock() - delay
+        return latest if self.until is None else min(latest, np.datetime64(self.until, "s"))
+
+    def _stuck(self, time: np.datetime64, gap: int, cause: str) -> RunError:
+        fix = "The campaign is unchanged from there, and goes on when they or later ones come."
+        if gap > self.settings.longest_gap:
+            fix = (
+                f"That gap is longer than catch_up.longest_gap = {self.settings.longest_gap}. "
+                "Wait for the archive to get them, raise that key to forecast across the gap, or "
+                "begin anew with another --out."
+            )
+        return RunError(
+            f"The observations of {gap} cycle(s) from {show(time)} are overdue: {cause}\n{fix}"
+        )
+
+
+def _date(start: Path) -> np.datetime64:
+    return np.datetime64(datetime.strptime(start.name, "start-%Y-%m-%dT%H%M.nc"), "s")

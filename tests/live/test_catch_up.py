@@ -1,0 +1,211 @@
+"""`hpcda catch-up`, with the preset `today`, narrow random weights and the providers' stand-ins."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hpcda
+from hpcda.campaign.open_cycle import OpenCycle
+from hpcda.cli import main
+from hpcda.live import catching_up
+from hpcda.store import lock
+from tests.download.gdas import key
+from tests.download.server import serving
+from tests.live.providers import HOUR, SMALL, Providers, at
+
+
+@pytest.fixture
+def providers(real_data, monkeypatch, tmp_path):
+    programs = Path(os.environ["HPCDA_CACHE"], "programs")
+    with serving(monkeypatch, tmp_path) as server:
+        providers = Providers(server, real_data, tmp_path / "cache", monkeypatch)
+        programs.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "cache" / "programs").symlink_to(programs)
+        monkeypatch.chdir(tmp_path)
+        yield providers
+
+
+@pytest.fixture
+def legs(monkeypatch):
+    """What would be run: its cycles, and those with a file. Only the first leg of each call."""
+
+    class Noted(Exception):
+        pass
+
+    def run_campaign(_, config, *__):
+        raise Noted(config)
+
+    def call(overrides=None, **options):
+        try:
+            hpcda.catch_up("today", overrides=overrides, **options)
+        except Noted as noted:
+            (config,) = noted.args
+            names = [Path(name).name for name in config.observations.files]
+            return config.cycles, [n for n in range(99) if name_of(n) in names]
+
+    monkeypatch.setattr(catching_up, "run_campaign", run_campaign)
+    return call
+
+
+def name_of(cycle):
+    return f"gdas.{at(cycle).item():%Y%m%d%H}.prepbufr"
+
+
+def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, monkeypatch, capsys):
+    monkeypatch.setattr("hpcda.verification.printing.save", lambda *_: None)
+    quiet = SMALL | {"output.report": False, "catch_up.forecast_cycles": 0}
+    providers.publish(1, 3)
+    providers.now += 12 * HOUR
+    complete = OpenCycle.complete
+
+    def dying(self, *contents):
+        if self.number == 2:
+            self.confirm()
+            raise KeyboardInterrupt
+        return complete(self, *contents)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(OpenCycle, "complete", dying)
+        hpcda.catch_up("today", overrides=quiet, until=at(3))
+    assert hpcda.status("runs/today").cycles_done == 1
+    first = hpcda.read_feedback("runs/today")
+    assert {"synop", "temp", "aircraft", "satellite_wind"} <= set(first.kind)
+
+    # Cycle 2 was begun without its reports, so they come too late.
+    providers.publish(2, 4)
+    folder = Path(shutil.move("runs/today", "moved"))
+    last = {"catch_up.keep_cycles": 3, "catch_up.forecast_cycles": 1, "output.report": True}
+    hpcda.catch_up(folder / "campaign.toml", overrides=last)
+    analysis = hpcda.open_store(folder / "analysis.zarr")
+    np.testing.assert_array_equal(analysis.time, [at(2), at(3), at(4)])
+    assert (analysis.observations_used > 0).values.tolist() == [False, True, True]
+    assert sorted(path.name for path in folder.glob("fetched/gdas*")) == [name_of(3), name_of(4)]
+    assert not (folder / "predictions").exists()
+    hashes = json.loads((folder / "record.json").read_text())["inputs"]
+    assert [name[-1] for name in hashes if name.startswith("the reports")] == ["1", "3", "4"]
+
+    summary = json.loads((folder / "summary.json").read_text())
+    assert summary["cycles"] == 4 and summary["verdict"]["withheld_analysis_over_forecast"] > 0
+    forecast = xr.open_zarr(folder / "forecasts" / "latest" / "analysis.zarr")
+    np.testing.assert_array_equal(forecast.time, [at(5)])
+    assert np.isfinite(forecast.temperature_mean).all()
+
+    before = {path: path.stat().st_mtime_ns for path in folder.rglob("*.*") if path.is_file()}
+    capsys.readouterr()
+    hpcda.catch_up(folder / "campaign.toml", overrides=last)
+    assert "has reached 2026-11-07 12:00, after 4 cycle(s)" in capsys.readouterr().out
+    assert before == {path: path.stat().st_mtime_ns for path in before}
+
+    providers.server.requests.clear()
+    with pytest.raises(hpcda.InputError, match=r"filter\.particles was 4 and is now 16"):
+        hpcda.catch_up("today", folder)
+    assert not providers.server.requests
+
+
+def test_a_late_cycle_is_awaited_and_then_given_up(providers, legs):
+    providers.publish(2)
+    assert legs() is None  # cycle 1 is 21 hours old
+    providers.now += 4 * HOUR
+    assert legs() == (2, [2])
+    providers.publish(1)
+    assert legs() == (2, [1, 2])
+    assert legs(until=at(2) - HOUR, overrides={"initial.time": at(0).item()}) == (1, [1])
+
+
+def test_providers_that_have_nothing_hold_the_campaign_up(providers, legs, capsys):
+    providers.now = at(3)
+    assert main(["catch-up", "today"]) == 1
+    assert "1 cycle(s) from 2026-11-06 00:00 are overdue" in capsys.readouterr().err
+
+    fixed = {"initial.time": at(0).item()}
+    providers.publish(6)
+    providers.now += 96 * HOUR
+    with pytest.raises(hpcda.RunError, match=r"longer than catch_up\.longest_gap = 4"):
+        legs(fixed)
+    assert not Path("runs/today/record.json").exists()
+    assert legs(fixed | {"catch_up.longest_gap": 5}) == (6, [6])
+
+
+def test_a_cycle_between_ncep_and_the_archive_is_awaited_and_later_ones_are_saved(providers, legs):
+    fixed = {"initial.time": at(0).item()}
+    providers.publish(2, 3, 4, 5)  # cycle 1 is 57 hours old
+    assert legs(fixed) is None
+    providers.now += 24 * HOUR
+    for cycle in (2, 3):
+        providers.gdas.withhold(at(cycle))
+    providers.gdas.publish(at(1), "nnja")
+    assert legs(fixed) == (5, [1, 2, 3, 4, 5])
+
+
+@pytest.mark.parametrize("fault", ["half", "another cycle's", "unreadable"])
+def test_a_bad_file_counts_as_absent(providers, legs, fault):
+    providers.publish(2)
+    if fault == "half":
+        providers.publish(1, share=0.5)
+    elif fault == "another cycle's":
+        providers.publish(1, content=providers.gdas.file(at(0)))
+    else:
+        Path("runs/today/fetched").mkdir(parents=True)
+        Path("runs/today/fetched", name_of(1)).write_bytes(b"BUFR" + bytes(99))
+    assert legs() is None
+    providers.now += 4 * HOUR
+    assert legs() == (2, [2])
+    providers.publish(1)
+    assert legs() == (2, [1, 2])
+
+
+def test_a_host_that_is_down_is_no_gap(providers, legs):
+    providers.publish(1, 2)
+    providers.now += 4 * HOUR
+    providers.server.faults[key(at(1), "ncep")] = [503] * 3
+    with pytest.raises(hpcda.RunError, match="503"):
+        legs()
+    assert legs() == (2, [1, 2])
+
+
+def test_a_backlog_is_fetched_no_faster_than_it_is_dropped(providers, legs):
+    providers.publish(1, 2, 3, 4)
+    assert legs({"catch_up.keep_cycles": 3}) == (3, [1, 2, 3])
+    assert len(list(Path("runs/today/fetched").glob("gdas*"))) == 3
+
+
+def test_one_node_can_fetch_and_another_run(providers, legs, capsys):
+    with pytest.raises(hpcda.InputError, match="--only fetch first"):
+        legs(only="run")
+    providers.publish(1, 2)
+    assert main(["catch-up", "today", "--only", "fetch"]) == 0
+    assert "2 new cycle(s) can run" in capsys.readouterr().out
+    providers.publish(3)
+    providers.server.requests.clear()
+    assert legs(only="run") == (2, [1, 2])
+    assert not providers.server.requests
+
+
+def test_a_second_command_leaves_the_folder_alone(providers, capsys):
+    providers.publish(1, 2)
+    with lock("runs/today/fetched"):
+        assert main(["catch-up", "today"]) == 0
+    assert "nothing to do" in capsys.readouterr().out
+    assert not providers.server.requests
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run today", "`hpcda catch-up`, which fetches"),
+        ("catch-up paper", "no [catch_up] table"),
+        ("catch-up paper --set catch_up.wait_hours=3", "Remove observations.synthetic"),
+        ("catch-up today --until noon", "In --until"),
+        ("catch-up today --set catch_up.keep=3", "Did you mean 'catch_up.keep_cycles'"),
+        ("catch-up today --set model.checkpoint=absent.npz", "model.checkpoint"),
+    ],
+)
+def test_bad_input_is_refused_before_any_download(providers, capsys, command, message):
+    assert main(command.split()) == 2
+    assert message in capsys.readouterr().err
+    assert not providers.server.requests
