@@ -57,24 +57,27 @@ def test_the_paper_preset_needs_nothing_else(server, objects, tmp_path, capsys):
     }
     assert cached == {name: data for name, data in objects.items() if name != MINI}
 
-    analysis = hpcda.open_store(hpcda.run("paper", tmp_path / "run", small) / "analysis.zarr")
+    folder = hpcda.run("paper", tmp_path / "run", small, no_report=True)
+    analysis = hpcda.open_store(folder / "analysis.zarr")
     assert analysis.temperature.shape == (1, 2, 13, *Grid.equiangular(30).shape)
     assert_shows_todays_terms(capsys)
 
 
 def test_the_mini_preset_needs_nothing_else(server, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("hpcda.verification.printing.save", lambda *_: None)  # rendering is slow
     official.fill_cache(bucket := tmp_path / "dm_graphcast", frames=3)
     server.objects |= {
         str(one.relative_to(tmp_path)): one.read_bytes() for one in bucket.rglob("*.*")
     }
     small = "cycles=1", "filter.particles=2", "sampler.steps=2"
-    run = ["run", "mini", "--no-report", *(f"--set={one}" for one in small)]
+    run = ["run", "mini", *(f"--set={one}" for one in small)]
     assert main(run) == 2
     assert "`hpcda download mini`" in capsys.readouterr().err
 
     assert main(["download", "mini"]) == 0
     assert main(run) == 0
+    assert (tmp_path / "runs" / "mini" / "report.html").is_file()
     analysis, free = (hpcda.open_store(f"runs/mini/{name}.zarr") for name in ("analysis", "free"))
     truth = hpcda.open_store("runs/mini/reference.zarr").temperature.sel(time=analysis.time)
     assert analysis.observations_used == 14 * 2 * 3  # every fourth of 7 by 12 points

@@ -1,0 +1,286 @@
+"""Project the whole `mini` campaign on one GPU, with no GPU: its minutes and its memory.
+
+python -m benchmarks.mini [--gpu A100:12GB T4 RTX-3060] [--set KEY=VALUE]
+
+XLA's GPU compiler gives the cost of sampling and of the Kalman update, at GenCast Mini's real
+architecture. The campaign's first cycles and their report run here, on an idle model, for the
+host's times. docs/gpus.md gives the method. The exit status is 1 if the campaign does not fit a
+GPU, or takes an hour on an A100.
+"""
+
+import argparse
+import gc
+import json
+import os
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stdout, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import jax
+import numpy as np
+import pandas as pd
+
+import hpcda
+from benchmarks import official
+from benchmarks.cycle import WRITES, Clock
+from benchmarks.gpu import run_with_compiler
+from benchmarks.one_of_many import NOISE, Idle
+from benchmarks.projection import CALL_SECONDS, COPY_RATE, SOLVE_SECONDS, WRITE_RATE
+from hpcda.campaign import cycling
+from hpcda.campaign.compiled import CompiledModel
+from hpcda.campaign.draws import DEFAULT_DRAWS
+from hpcda.campaign.gpu.compiler import Cost, PlannedWorld, compile_for
+from hpcda.campaign.gpu.fitting import Fit
+from hpcda.campaign.gpu.hardware import Gpu, find_gpu
+from hpcda.campaign.host_memory import host_bytes
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.needs import Work, disk_bytes, ensemble_bytes, state_bytes
+from hpcda.campaign.run import run_campaign
+from hpcda.campaign.spectrum import draw_count
+from hpcda.cluster.signals import StopRequest
+from hpcda.config.loading import parse_overrides
+from hpcda.config.tables import Config
+from hpcda.diffusion.precision import full_precision
+from hpcda.filtering import algebra
+from hpcda.filtering.compiled_algebra import CompiledAlgebra
+from hpcda.filtering.localisation import BOX_ROWS
+from hpcda.filtering.model_error import Estimate
+from hpcda.filtering.pool import CHANGES, FOLDS
+from hpcda.models.gencast.settings import Architecture
+from hpcda.parallel import World
+from hpcda.verification import findings
+
+MINI = Architecture(mesh_size=4)
+GPUS = "A100:12GB", "T4", "RTX-3060"
+TARGET_MINUTES = 60
+CYCLES = 2  # that are run: the first compiles, and finds the boxes
+IDLE = {"sampler.steps": 1, "sampler.sigma_min": 1e-4, "sampler.guide_below": 1e-3}
+# Assumed: the seconds of XLA's autotuning and of the attention's trial, and the share of the
+# compiler's limits that a GPU reaches.
+TUNING_SECONDS, EFFICIENCY = 120, 0.5
+FACTOR_FLOP = (FOLDS + 2) * BOX_ROWS**3 / 3  # of a box's Cholesky factors, which are in float64
+STAYING = "anomalies_of", "_weighed", "_joined", "_solve", "_spread"  # results left on the GPU
+
+
+class Enough(Exception):
+    """The measured cycles are done."""
+
+
+class IdleWithSpectrum(Idle):
+    def noise_covariance(self, z: jax.Array) -> jax.Array:
+        return z
+
+
+class RecordedAlgebra(CompiledAlgebra):
+    """A GPU's path, with each call and copy counted. What would stay on the GPU is only a shape."""
+
+    def __init__(self, counts: Counter[str]) -> None:
+        super().__init__()
+        self.calls, self._counts, self._results = Counter[Any](), counts, dict[Any, Any]()
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        types = [np.result_type(getattr(one, "dtype", one)) for one in leaves]
+        key = function, tree, tuple(zip(map(np.shape, leaves), types, strict=True))
+        self.calls[key] += 1
+        self._counts["solves"] += function.__name__ == "_solve"
+        self._counts["copied_bytes"] += sum(x.nbytes for x in leaves if isinstance(x, np.ndarray))
+        if function.__name__ not in (*STAYING, "_moved"):
+            result = super().run(function, *arguments)
+        elif (result := self._results.get(key)) is None:
+            with jax.enable_x64(True):
+                result = jax.eval_shape(partial(function, self), *arguments)
+            if function.__name__ == "_moved":
+                result = NOISE[: result.size].reshape(result.shape)
+            self._results[key] = result
+        if function.__name__ not in STAYING:
+            self._counts["copied_bytes"] += sum(x.nbytes for x in jax.tree.leaves(result))
+        return result
+
+    def put(self, array: Any) -> Any:
+        self._counts["copied_bytes"] += array.nbytes
+        return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def measure_host(overrides: dict[str, Any], folder: Path) -> tuple[Counter[str], Any]:
+    """CPU seconds and counts of the start, of one cycle and of the report; and the update's calls.
+
+    The cycles are made as late ones are, with every change known and all model error in use.
+    """
+    config, found, clock = hpcda.load_config("mini", overrides | IDLE), Counter[str](), Clock()
+    recorded, marks = RecordedAlgebra(found), dict[int, float]()
+    shape = Inputs(config).layout.shape
+    field = NOISE[: np.prod(shape)].reshape(shape)
+
+    def learned(store: Any, cycle: int, update: Any) -> Any:
+        return update.neutral()._replace(changes=[field] * CHANGES, cycles=CHANGES, climate=field)
+
+    def advance(self: Any, original: Any = cycling.CycledEnsemble.advance) -> str:
+        if self._method:
+            self._crew.scribe.wait()
+            marks[self.cycles] = time.thread_time()
+            if self.cycles == CYCLES:
+                raise Enough
+            for counter in (found, clock.writes, recorded.calls):
+                counter.clear()
+        return original(self)
+
+    replaced = [
+        (algebra, "_chosen", recorded),
+        (cycling, "stored_decision", learned),
+        (cycling.CycledEnsemble, "advance", advance),
+        (Estimate, "bounded", lambda *_: np.array([0.1, 0.1, 0.1, 0.1, 0.5])),
+        *((*place, clock.write(kind, getattr(*place))) for kind, place in WRITES.items()),
+    ]
+    start = time.thread_time()
+    with ExitStack() as stack, suppress(Enough):
+        for owner, name, value in replaced:
+            stack.enter_context(patch.object(owner, name, value))
+        idle = partial(CompiledModel, model=IdleWithSpectrum(field))
+        run_campaign(World(), config, folder, StopRequest(), lambda: None, idle)
+    found["cycle_seconds"] = marks[CYCLES] - marks[CYCLES - 1]
+    found["start_seconds"] = marks[CYCLES] - start - CYCLES * found["cycle_seconds"]
+    for kind in ("seconds", "bytes"):
+        found[f"write_{kind}"] = sum(clock.writes[f"{name}_{kind}"] for name in WRITES)
+    return found, recorded.calls
+
+
+def measure_report(folder: Path, cycles: int) -> float:
+    """CPU seconds, with the scoring taken to so many `cycles`."""
+    score, scoring, start = findings.score, [0.0], time.process_time()
+
+    def timed(*arguments: Any, **options: Any) -> Any:
+        before = time.process_time()
+        scores = score(*arguments, **options)
+        scoring[0] += time.process_time() - before
+        return scores
+
+    with patch.object(findings, "score", timed):
+        hpcda.report(folder)
+    return time.process_time() - start + scoring[0] * (cycles / CYCLES - 1)
+
+
+def sampling_calls(inputs: Inputs) -> dict[str, int]:
+    """Of the whole campaign, with the probes, and the draws for the spectrum and the report."""
+    config = inputs.config
+    size, unguided = config.filter.particles, config.free_members + config.filter.build().probes
+    return {
+        "guided sample": size * config.cycles + min(DEFAULT_DRAWS, size),
+        "look-ahead": size * config.cycles,
+        "forecast": unguided * config.cycles + draw_count(inputs.layout.grid),
+    }
+
+
+def compile_sampling(inputs: Inputs, gpu: Gpu, attention: str) -> dict[str, Cost]:
+    inputs.loader.use(attention)
+    world = PlannedWorld.of(gpu, 1)
+    programs = Work(inputs).programs(world)
+    return {name: compile_for(gpu, world, trace()) for name, trace in programs.items()}
+
+
+def compile_update(calls: Any, gpu: Gpu) -> list[tuple[int, Cost]]:
+    """Each program of one cycle, with how often it runs."""
+    world, on_device, costs = PlannedWorld.of(gpu, 1), CompiledAlgebra(), []
+    for (function, tree, leaves), count in calls.items():
+        with jax.enable_x64(True), full_precision():
+            shapes = world.replicate(tree.unflatten([jax.ShapeDtypeStruct(*x) for x in leaves]))
+            program = jax.jit(partial(function, on_device)).trace(*shapes)
+            costs.append((count, compile_for(gpu, world, program)))
+    return costs
+
+
+def seconds(cost: Cost) -> float:
+    assert cost.limits
+    return max(cost.limits.seconds_by_bytes, cost.limits.seconds_by_flop) / EFFICIENCY
+
+
+def project(config: Config, gpu: Gpu, host: Counter[str], calls: Any) -> dict[str, Any]:
+    """With the plain attention, which every GPU has. A run takes the fused one only if faster."""
+    print(f"Compiling for {gpu.name}", flush=True)
+    inputs, cycles, start = Inputs(config), config.cycles, time.process_time()
+    sampling, update = compile_sampling(inputs, gpu, "plain"), compile_update(calls, gpu)
+    compiling, counts = time.process_time() - start, sampling_calls(inputs)
+    float64_units = gpu.core.float_units // 2 if gpu.name.startswith(("A100", "H")) else 2
+    float64_flop = gpu.float32_flop * float64_units / gpu.core.float_units
+    factors = max(SOLVE_SECONDS, FACTOR_FLOP / float64_flop / EFFICIENCY)
+    # A member's two frames go in and come out with each batch; a guided sample takes four in.
+    copied = cycles * host["copied_bytes"] + 6 * state_bytes(inputs) * sum(counts.values())
+    parts = {name: counts[name] * seconds(cost) for name, cost in sampling.items()} | {
+        "update": cycles * sum(count * (seconds(cost) + CALL_SECONDS) for count, cost in update),
+        "update's factors": cycles * host["solves"] * factors,
+        "copies": copied / COPY_RATE,
+        "host": cycles * host["cycle_seconds"],
+        "writing": cycles * (host["write_seconds"] + host["write_bytes"] / WRITE_RATE),
+        "start, compiling": host["start_seconds"] + compiling + TUNING_SECONDS,
+        "report": host["report_seconds"],
+    }
+    print({name: round(one) for name, one in parts.items()}, "seconds", flush=True)
+    largest = max(cost.memory for cost in sampling.values())
+    updating = max(ensemble_bytes(inputs, 1), *(cost.memory for _, cost in update))
+    return {
+        "minutes": {name: one / 60 for name, one in parts.items()},
+        "total_minutes": sum(parts.values()) / 60,
+        "sampling_gib": largest / 2**30,
+        "update_gib": updating / 2**30,
+        "fits": Fit(gpu, {"plain": largest}).verdict(updating)[0],
+    }
+
+
+def measure(gpus: list[Gpu], overrides: dict[str, Any], folder: Path) -> dict[str, Any]:
+    os.environ["HPCDA_CACHE"] = str(folder)
+    config = hpcda.load_config("mini", overrides | {"slurm.gpus_per_node": 1})
+    official.fill_cache(folder, 1, config.cycles + 2, MINI)
+    host, calls = measure_host(overrides, folder / "campaign")
+    gc.collect()
+    host["report_seconds"] = measure_report(folder / "campaign", config.cycles)
+    print(dict(host), flush=True)
+    inputs = Inputs(config)
+    return {
+        "jax": jax.__version__,
+        "host": host,
+        "host_gb": sum(host_bytes(inputs).values()) / 1e9,
+        "disk_gb": sum(disk_bytes(inputs, config.cycles * inputs.observing.capacity).values())
+        / 1e9,
+        "gpus": {gpu.name: project(config, gpu, host, calls) for gpu in gpus},
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--gpu", nargs="+", default=GPUS)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--here", action="store_true", help="this environment has the cuda extra")
+    options = parser.parse_args()
+    gpus = list(map(find_gpu, options.gpu))
+    if not options.here:
+        return run_with_compiler("{}.{}".format(*sys.version_info), "-m", "benchmarks.mini")
+
+    jax.config.update("jax_platforms", "cpu")
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
+        found = measure(gpus, parse_overrides(options.set), Path(folder))
+
+    rows = found["gpus"]
+    table = {name: row["minutes"] | row for name, row in rows.items()}
+    print("Projected minutes, and memory on the GPU")
+    print(pd.DataFrame(table).drop("minutes").map(_cell).to_string())
+    print(f"Host memory {found['host_gb']:.1f} GB, disk {found['disk_gb']:.1f} GB")
+    print(json.dumps(found))
+    slow = [name for name, row in rows.items() if row["total_minutes"] >= TARGET_MINUTES]
+    return any(name.startswith("A100") for name in slow) or not all(
+        r["fits"] for r in rows.values()
+    )
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.1f}" if isinstance(value, float) else str(value)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

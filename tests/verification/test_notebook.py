@@ -1,0 +1,77 @@
+"""examples/mini.ipynb runs as it is written, but with a small demo in its settings."""
+
+import re
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pytest
+import xarray as xr
+
+import hpcda
+from hpcda.api import default_folder
+from hpcda.data.download.official import OBJECTS
+
+NOTEBOOK = nbformat.read(Path(__file__).parents[2] / "examples" / "mini.ipynb", nbformat.NO_CONVERT)
+CODE = {cell.id: cell.source for cell in NOTEBOOK.cells if cell.cell_type == "code"}
+SMALLER = {"cycles": 2, "filter.particles": 2, "sampler.steps": 2, "sampler.iterations": 1}
+
+
+def test_it_is_a_valid_notebook_with_no_outputs():
+    nbformat.validate(NOTEBOOK)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in NOTEBOOK.cells)
+
+
+def test_it_runs_mini_through_the_public_api():
+    exec(CODE["settings"], settings := {})
+    config = hpcda.load_config(settings["PRESET"], settings["OVERRIDES"])
+    assert config == hpcda.load_config("mini")
+    assert config.model.checkpoint == f"cache:{OBJECTS[settings['DOWNLOADS'][0]][0]}"
+    assert set(re.findall(r"hpcda\.(\w+)", "\n".join(CODE.values()))) <= set(hpcda.__all__)
+    link = f"]({default_folder(settings['PRESET'])}/report.html)"
+    assert any(link in cell.source for cell in NOTEBOOK.cells)
+
+
+def test_its_figures_show_the_campaign(tmp_path, monkeypatch, capsys, no_figures):
+    monkeypatch.chdir(tmp_path)
+    names, saved = {}, []
+    settings = f"PRESET, DOWNLOADS, OVERRIDES = 'demo', [], {SMALLER}"
+    for source in (CODE | {"settings": settings}).values():
+        exec(source, names)
+    plt.close("all")
+    truth, analysis, free = (
+        xr.open_zarr(f"runs/demo/{name}.zarr").sel(level=500)
+        for name in ("reference", "analysis", "free")
+    )
+    truth, ensembles = truth.sel(time=analysis.time), {"filter": analysis, "free": free}
+
+    assert {"temperature"} == set(hpcda.read_feedback("runs/demo").variable)
+    titles = "temperature at 500 hPa, observed", "v_component_of_wind at 500 hPa, unobserved"
+    for axis, title in zip(names["errors"].axes, titles, strict=True):
+        name = title.split()[0]
+        assert axis.get_title() == title and truth[name].units in axis.get_ylabel()
+        for line, (label, store) in zip(axis.lines, ensembles.items(), strict=True):
+            squares = (store[name].mean("member") - truth[name]) ** 2
+            rmse = np.sqrt(squares.weighted(np.cos(np.radians(truth.lat))).mean(["lat", "lon"]))
+            assert line.get_label() == label
+            assert line.get_ydata() == pytest.approx(rmse.values, rel=0.01)
+
+    wind = {"truth": truth.v_component_of_wind} | {
+        title: store.v_component_of_wind.mean("member")
+        for title, store in (("analysis", analysis), ("free", free))
+    }
+    meshes = {axis.get_title(): axis.collections[0] for axis in names["maps"].axes[:3]}
+    for title, field in wind.items():
+        np.testing.assert_allclose(meshes[title].get_array(), field[-1], atol=1e-3)
+        assert meshes[title].get_clim() == meshes["truth"].get_clim()
+    assert names["maps"].get_suptitle() == "v_component_of_wind at 500 hPa, 2000-01-02 12 UTC"
+
+    report = Path("runs/demo/report.html").resolve(strict=True)
+    assert capsys.readouterr().out.endswith(f"{report.as_uri()}\n")
+    colab = SimpleNamespace(files=SimpleNamespace(download=saved.append))
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+    exec(CODE["report"], names)
+    assert saved == [str(report)]
