@@ -1,9 +1,16 @@
 """Frames are 12 hours apart."""
 
+from time import time_ns
+
 import numpy as np
 
 STEP_MINUTES = 720
 STEP = np.timedelta64(STEP_MINUTES, "m")
+
+
+def clock() -> np.datetime64:
+    """The present, in UTC."""
+    return np.datetime64(time_ns() // 10**9, "s")
 
 
 def minutes(time: np.datetime64 | np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from hpcda.config.catch_up import CatchUpTable
 from hpcda.data.download import analyses, observations
 from hpcda.data.download.transfer import AbsentError
-from hpcda.data.times import STEP, show
+from hpcda.data.times import STEP, clock, show
 from hpcda.errors import InputError, RunError
 from hpcda.observations.cache import cached_reports
 from hpcda.observations.readers import ReadOptions
@@ -23,10 +23,6 @@ HOUR = np.timedelta64(1, "h")
 WINDOW = 3 * HOUR  # a cycle's reports are taken until this long after it
 
 logger = logging.getLogger(__name__)
-
-
-def clock() -> np.datetime64:
-    return np.datetime64(datetime.now(UTC).replace(tzinfo=None), "s")
 
 
 class Leg(NamedTuple):

@@ -9,19 +9,24 @@
 Known, and from where:
 - Hosts, folders, the stream scda and its end on 2026-05-12: ecmwf-opendata 0.3.35, herbie-data
   2026.10.0 and dynamical-org/reformatters. ECMWF's 0.25° files went on beside the 0.1° ones of
-  2026-10-20, with the longitudes and packing below, in a public account of 2026-11-06.
+  2026-10-20, with the longitudes below: Grodahn/flexpart-gpu's audit of 2026-11-01.
+- Amazon's bucket often answers 503, and Google's can lag by 40 minutes: the client's issue 95, and
+  reformatters' pull request 600, which is about AIFS's files.
 - ECMWF's index: real lines of 2025-06-08 and 2026-05-24, the latter with `z` at the surface.
   Messages are in no order. Its parameters and its 14 levels today, with `z` on them too: the
   client's README. Those of 2024-03-01, with 9 levels and no `w`: Herbie's gallery and the client's
   issue 39. No surface `z` on 2024-03-20: ai-models-graphcast's issue 13.
 - ECMWF's headers: real messages of 2026-03-10 in mpiannucci/gribberish. CCSDS packing, rows from
   the north, columns from 180° E to 179.75°. ecCodes supplies each name's numbers and units.
+- Since 2026-10-20 ECMWF packs 2t, t and q in 9 bits, winds in 11 and w in 12: the same audit. The
+  stand-in has 16 bits at every date, so that a test can tell a small error from rounding.
 - GFS's index: the real one of pgrb2.0p25.f000 on 2025-08-01 in reformatters. It has SPFH and VVEL
   on all levels, MSLET beside PRMSL, no precipitation, no sub-messages, and no end for the last
   message. SPFH came to it with version 16: NOAA-EMC/UPP's issue 127.
 - GFS's headers: real messages of pgrb2.0p25 in gribberish, and of pgrb2.1p00.f000 from 2015 and
   2022 in other public repositories. Complex packing with spatial differences, rows from the north,
   columns from 0°.
+- GFS 17 is to have no pgrb2.1p00: NOAA-EMC/global-workflow's pull request 5272.
 
 Assumed:
 - ECMWF's 13 levels and `w` begin on 2024-03-07, and its surface `z` on 2024-11-13. The download
@@ -88,8 +93,8 @@ class Centre:
 class Ifs(Centre):
     hosts = (
         "ecmwf-open-data",
-        "ecmwf-forecasts.s3.eu-central-1.amazonaws.com",
         "data.ecmwf.int/forecasts",
+        "ecmwf-forecasts.s3.eu-central-1.amazonaws.com",
     )
 
     def name(self, time, host=0):

@@ -13,13 +13,19 @@ Known, and from where:
 - NCEP puts the file in place with `cp` (exprep_post.sh in NOAA-EMC's prepobs). That script removes
   the restricted aircraft, and renames ships to MASKSTID. NVIDIA's HealDA says that NNJA's copies
   have those aircraft.
+- HealDA also found that NNJA's first posting of a cycle lacked about 45 % of the sondes'
+  temperature and humidity reports in months of 2026, until a re-posting weeks later. NCAR's copy
+  of the file without the restricted aircraft had them all.
+- NNJA's announced lag is 72 hours: issue 65 of brightbandtech/nnja-ai.
 - The tables, the first section and the padding with zeros are a real file's. The stacks of events
   are those of real GDAS reports of 2020-11-01, from JCSDA's ioda-converters.
 
 Assumed:
 - NOMADS may serve a file that is half copied, gives no checksum, and its 302 names no other place.
 - NNJA answers as any listable S3 bucket: 404 if absent, and an ETag that is the MD5 only if the
-  file was uploaded in one part. How many days it lags is not known.
+  file was uploaded in one part.
+- A 302 may set a cookie that NOMADS wants back, as reformatters suspect (pull request 452).
+- NOMADS' file has all the sondes, as that copy of NCAR's does.
 - The values. They are a smooth climate with noise, at places that stay the same in every cycle.
 """
 

@@ -10,7 +10,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
 import google_crc32c
+import numpy as np
 
+from hpcda.data import times
 from hpcda.data.download import transfer
 
 
@@ -26,6 +28,7 @@ class Buckets(ThreadingHTTPServer):
         self.objects, self.faults, self.hashes = {}, defaultdict(list), ["crc32c", "md5"]
         self.stores = {}  # by prefix; each makes an object, or a status, when it is asked for
         self.headers = {}  # by name, in place of Google's checksums
+        self.now = np.datetime64("2026-11-06T09", "s")  # what the downloads' clock says
         self.requests = []  # (method, name, first byte)
 
     def find(self, name):
@@ -89,12 +92,18 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
+def set_clock(monkeypatch, now):
+    """Make `times.clock` say `now()`, wherever it has been imported."""
+    monkeypatch.setattr(times, "time_ns", lambda: np.datetime64(now(), "ns").item())
+
+
 @contextmanager
 def serving(monkeypatch, tmp_path):
     """The only host that a download can then reach: without a mirror, there is no address."""
     with Buckets() as buckets:
         monkeypatch.setattr(transfer, "DEFAULT_SERVER", "no default in tests")
         monkeypatch.setattr(transfer, "PAUSES", (0, 0))
+        set_clock(monkeypatch, lambda: buckets.now)
         monkeypatch.setenv("HPCDA_SERVER", buckets.url)
         monkeypatch.setenv("HPCDA_CACHE", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")

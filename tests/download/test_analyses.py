@@ -1,5 +1,6 @@
 import json
 import sys
+from types import SimpleNamespace
 
 import eccodes
 import numpy as np
@@ -63,7 +64,7 @@ def assert_is_truth(path, times, stride=4, orography=None):
 
 @both
 def test_the_bare_command_gets_the_newest_start(server, out, tmp_path, capsys, source):
-    today = np.datetime64("today", "h")
+    today = server.now.astype("M8[D]").astype("M8[h]")
     times, centre = [today - 2 * STEP, today - STEP], CENTRES[source](server)
     centre.publish(*times)
     assert main(["download", source, "--degrees", "30"]) == 0
@@ -115,6 +116,8 @@ def test_a_second_try_keeps_finished_frames(server, out, capsys):
 def test_an_early_short_run_borrows_a_later_orography(server, out):
     time, ifs = np.datetime64("2024-06-01T06"), Ifs(server)
     ifs.publish(time, "2026-05-24T00")
+    ifs.publish("2026-05-24T00", host=1)
+    server.faults[ifs.name("2026-05-24T00")] = [403]
     assert "/scda/" in ifs.name(time)
     assert_is_truth(write("ifs", time, out), [time], orography="2026-05-24T00")
     assert "that of 2026-05-24" in analyses.notice("ifs", time)
@@ -156,6 +159,30 @@ def test_another_host_stands_in_for_one_that_is_late_or_down(server, out, source
     centre.publish(START - STEP, START, host=-1)
     for _ in ("down", "late"):
         assert analyses.newest_start(source, now=START + STEP) == START
+
+
+@both
+@pytest.mark.parametrize("fault", ["busy", "stale"])
+def test_the_next_host_stands_in_for_one_whose_messages_fail(server, out, source, fault):
+    centre, times = CENTRES[source](server), [START - STEP, START]
+    for host in range(len(centre.hosts)):
+        centre.publish(*times, host=host)
+    name = centre.name(times[0])
+    if fault == "busy":
+        server.faults[name] = [None] * 20 + [503] * 999
+    else:
+        server.objects[name] = b"\0" + server.objects[name]
+    assert_is_truth(analyses.write_analyses(source, np.array(times), out, degrees=30), times)
+    assert server.gets(centre.name(times[0], 1)) and not server.gets(centre.name(times[1], 1))
+    assert not server.gets(Ifs.hosts[2])
+
+
+def test_gfs_at_whole_degrees_falls_back_on_the_fine_files(server, out):
+    fine, times = Gfs(server, "0p25"), [START - STEP, START]
+    fine.publish(*times)
+    Gfs(server).publish(times[0], host=1)
+    assert_is_truth(analyses.write_analyses("gfs", np.array(times), out, degrees=30), times)
+    assert [bool(ranges(server, fine, time)) for time in times] == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -230,8 +257,27 @@ def test_a_field_with_gaps_is_refused(server, out):
 def test_a_missing_extra_is_named(server, monkeypatch, capsys, source, module):
     monkeypatch.setitem(sys.modules, module, None)
     assert main(["download", source]) == 2
-    assert f"pip install 'hpcda[{source}]'" in capsys.readouterr().err
+    assert f"pip install '.[{source}]'" in capsys.readouterr().err
     assert not server.requests
+
+
+@pytest.mark.parametrize(
+    "method", [lambda *_: None, lambda _: None, lambda *_: SimpleNamespace(urls=[])]
+)
+def test_a_changed_client_of_ecmwfs_is_named(server, monkeypatch, capsys, method):
+    monkeypatch.setattr("ecmwf.opendata.Client._get_urls", method)
+    assert main(["download", "ifs"]) == 2
+    assert "pip install ecmwf-opendata==" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("template", ["from . import common", "class GFS: pass"])
+def test_a_changed_template_of_herbies_is_named(server, monkeypatch, capsys, tmp_path, template):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models" / "gfs.py").write_text(template)
+    package = SimpleNamespace(origin=tmp_path / "__init__.py")
+    monkeypatch.setattr(providers, "find_spec", lambda _: package)
+    assert main(["download", "gfs"]) == 2
+    assert "pip install herbie-data==" in capsys.readouterr().err
 
 
 def test_ecmwfs_client_reads_the_stand_in(server, out):

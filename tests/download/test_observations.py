@@ -1,6 +1,6 @@
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -17,7 +17,12 @@ from tests.observations.prepbufr_writer import split
 
 START = "2020-12-31T06:00"
 TIMES = np.datetime64(START) + np.timedelta64(12, "h") * np.arange(1, 4)
-TIME = TIMES[0]
+TIME, HOUR = TIMES[0], np.timedelta64(1, "h")
+
+
+@pytest.fixture(autouse=True)
+def five_days_later(server):
+    server.now = TIME + 120 * HOUR
 
 
 @pytest.fixture
@@ -68,6 +73,40 @@ def test_each_cycle_comes_once_from_the_first_source_that_has_it(
     assert not server.requests
 
 
+@pytest.mark.parametrize(
+    ("hours", "order"),
+    [(71, ["ncep", "nnja"]), (72, ["nnja", "ncep"]), (240, ["nnja", "ncep"]), (241, ["nnja"])],
+)
+def test_the_sources_go_by_a_cycles_age(server, folder, hours, order):
+    server.now = TIME + hours * HOUR
+    with pytest.raises(AbsentError, match="neither may have it"):
+        fetch_cycle(TIME, folder)
+    assert [name for _, name, _ in server.requests] == [key(TIME, source) for source in order]
+
+
+@pytest.mark.parametrize(
+    ("days", "source", "told"), [(30, None, True), (30, "ncep", False), (100, "nnja", False)]
+)
+def test_a_first_copy_may_lack_sondes(server, gdas, folder, capsys, days, source, told):
+    server.now = TIME + days * 24 * HOUR
+    gdas.publish(TIME, source or "nnja")
+    hpcda.download_observations(folder, start=START, cycles=1, source=source)
+    assert ("delete the cycle's file" in capsys.readouterr().out) == told
+
+
+def test_a_damaged_message_in_the_archive_costs_only_its_reports(gdas, folder, caplog):
+    whole = gdas.file(TIME)
+    end = whole.rindex(b"7777", 0, whole.rindex(b"BUFR"))  # of the land stations
+    for source in ("ncep", "nnja"):
+        gdas.publish(TIME, source, whole[:end] + bytes(4) + whole[end + 4 :])
+    with pytest.raises(AbsentError, match="still being written"):
+        fetch_cycle(TIME, folder, source="ncep")
+    reports = hpcda.read_observations(fetch_cycle(TIME, folder))
+    assert set(reports["kind"]) == {"synop", "temp", "aircraft", "satellite_wind"}
+    assert set(reports.query("kind == 'synop'")["station"]) == {""}  # the ships
+    assert "damaged" in caplog.text
+
+
 def test_a_file_gives_every_platform_and_the_weather_over_land(gdas, folder):
     gdas.publish(TIME)
     reports = hpcda.read_observations(fetch_cycle(TIME, folder)).query("not flagged")
@@ -79,9 +118,9 @@ def test_a_file_gives_every_platform_and_the_weather_over_land(gdas, folder):
 
 
 def test_a_gap_costs_only_its_own_cycle(gdas, folder):
-    gdas.publish(TIMES[0], share=0.9)
+    gdas.publish(TIMES[0], content=gdas.writer.head)
     gdas.publish(TIMES[2])
-    with pytest.raises(RunError, match=r"but 2020-12-31 18:00 and 1 more.*cut short") as raised:
+    with pytest.raises(RunError, match=r"but 2020-12-31 18:00 and 1 more.*no report") as raised:
         hpcda.download_observations(folder, start=START, cycles=3)
     assert printed_files(str(raised.value)) == [cycle_file(TIMES[2], folder)]
 
@@ -189,7 +228,7 @@ def test_several_at_once_download_it_once(server, gdas, folder):
         ({"start": "2020-12-31T03:00"}, "00, 06, 12 and 18"),
         ({"start": "2020-12-31T06:30"}, "00, 06, 12 and 18"),
         ({"start": "1978-12-31T06:00"}, "begins at 1979"),
-        ({"start": f"{datetime.now(UTC) - timedelta(2):%Y-%m-%d}", "cycles": 9}, "[45] or fewer"),
+        ({"cycles": 12}, "Cycle 12 is at 2021-01-06 06:00 UTC, in the future.*11 or fewer"),
         ({"cycles": 0}, "cycles"),
         ({"source": "nomads"}, "'nnja' or 'ncep'"),
         ({"server": "mirror"}, "not a web address"),
@@ -206,7 +245,8 @@ def test_the_files_run_through_a_campaign(server, real_data, tiny_config, tmp_pa
     from hpcda.campaign.inputs import Inputs
 
     start, gdas = Inputs(hpcda.load_config(tiny_config)).start, Gdas(server, real_data)
-    gdas.publish(start + np.timedelta64(12, "h"))
+    server.now = start + 120 * HOUR
+    gdas.publish(start + 12 * HOUR)
     folder = hpcda.download_observations(start=str(start), cycles=1)
     changes = {"cycles": 1, "observations.synthetic": [], "filter.method": "bootstrap"}
     # The tiny model's climate is not the Earth's.

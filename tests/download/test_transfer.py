@@ -3,6 +3,7 @@ import pytest
 
 from hpcda.data.download import transfer
 from hpcda.errors import InputError, RunError
+from tests.download.server import Handler
 
 DATA = np.random.default_rng(0).bytes(2**22)
 
@@ -80,6 +81,27 @@ def test_refusals_are_not_retried(server, path, fault, message):
     with pytest.raises(RunError, match=message):
         save(server, path, fault)
     assert not path.exists()
+
+
+def test_a_cookie_that_comes_with_a_302_is_sent_back(server, path, monkeypatch):
+    def get(handler, serve=Handler.do_GET):
+        if handler.headers.get("Cookie") == "visitor=1":
+            return serve(handler)
+        handler.send_response(302)
+        handler.send_header("Set-Cookie", "visitor=1")
+        handler.end_headers()
+
+    monkeypatch.setattr(Handler, "do_GET", get)
+    save(server, path)
+
+
+def test_ranges_share_a_connection(server, path, monkeypatch):
+    clients = []
+    monkeypatch.setattr(Handler, "protocol_version", "HTTP/1.1")
+    monkeypatch.setattr(server, "verify_request", lambda _, client: not clients.append(client))
+    for start in range(1, 4):
+        assert transfer.read_range(f"{server.url}/bucket/file", start, 9) == DATA[start:9]
+    assert len(clients) == 1
 
 
 def test_two_downloads_never_share_a_part(server, path):

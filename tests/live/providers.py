@@ -3,9 +3,9 @@
 import numpy as np
 
 from benchmarks import official
-from hpcda.live import supply
 from tests.download.centres import Ifs
 from tests.download.gdas import Gdas
+from tests.download.server import set_clock
 
 START, STEP, HOUR = np.datetime64("2026-11-05T12", "s"), *np.array([12, 1], "timedelta64[h]")
 SMALL = {"filter.particles": 4, "output.members": 2, "catch_up.forecast_cycles": 1}
@@ -22,7 +22,7 @@ class Providers:
         official.fill_cache(cache)
         self.server, self.gdas, self.now = server, Gdas(server, real_data), at(2) + 9 * HOUR
         Ifs(server).publish(*map(at, range(-1, 3)))
-        monkeypatch.setattr(supply, "clock", lambda: self.now)
+        set_clock(monkeypatch, lambda: self.now)
 
     def publish(self, *cycles, **options):
         """And let the time come at which they are due."""

@@ -21,7 +21,7 @@ from hpcda.data.download.series import (
 from hpcda.data.download.transfer import AbsentError, server_address
 from hpcda.data.gridded.pieces import SEA, STATIC
 from hpcda.data.layout import Layout
-from hpcda.data.times import STEP, show
+from hpcda.data.times import STEP, clock, show
 from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError, RunError, suggest
 from hpcda.validation import validate
@@ -84,7 +84,7 @@ def _download(source: str, out: str | Path | None, given: dict, server: str | No
     if out is not None:
         refuse_existing(Path(out))
     if request.start is None:
-        start = analyses.newest(np.datetime64("now")) - request.cycles * STEP
+        start = analyses.newest(clock()) - request.cycles * STEP
     else:
         start = np.datetime64(request.start, "s")
     if out is None:

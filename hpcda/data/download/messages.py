@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import pairwise
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import numpy as np
 
@@ -43,10 +44,11 @@ class Messages:
         self._provider, self._layout, self._server = provider, layout, server
         self._indexes: dict[np.datetime64, list[Place]] = {}
         self._axes: dict[str, Axes] = {}
-        self._broken: dict[int, RunError] = {}  # by host
+        self._broken: dict[str, RunError] = {}  # hosts that failed to give an index
+        self._faulty: dict[str, RunError] = {}  # files that failed to give a message
 
     def find(self, time: np.datetime64) -> list[Place]:
-        """Each channel's message, on the first host that has all of them."""
+        """Each channel's message, in the first copy that has all of them and has not failed."""
         provider = self._provider
         if time < provider.first:
             raise AbsentError(
@@ -54,31 +56,50 @@ class Messages:
             )
         if time in self._indexes:
             return self._indexes[time]
-        absences = []
-        hosts = provider.urls(time.astype("datetime64[s]").item(), self._layout.globe.lon[1])
-        for host, urls in enumerate(hosts):
-            if host in self._broken:
-                continue
-            try:
-                self._indexes[time] = self._places(time, *(located(x, self._server) for x in urls))
-            except AbsentError as error:
-                absences.append(error)
-            except RunError as error:
-                self._broken[host] = error
-            else:
-                return self._indexes[time]
+        copies = provider.urls(time.astype("datetime64[s]").item(), self._layout.globe.lon[1])
+        absences, failures = [], []
+        for addresses in copies:
+            url, index = (located(address, self._server) for address in addresses)
+            if url in self._faulty:
+                failures.append(self._faulty[url])
+            elif (host := urlsplit(addresses[0]).netloc) not in self._broken:
+                try:
+                    self._indexes[time] = self._places(time, url, index)
+                except AbsentError as error:
+                    absences.append(error)
+                except RunError as error:
+                    self._broken[host] = error
+                else:
+                    return self._indexes[time]
+        if failures:
+            raise failures[0]
         # A firewall may well bar the other hosts, so only the first one's failure counts.
-        if 0 in self._broken:
-            raise self._broken[0]
+        if failure := self._broken.get(urlsplit(copies[0][0]).netloc):
+            raise failure
         raise AbsentError(f"{provider.title} has no whole analysis of {show(time)}: {absences[0]}")
 
     def state(self, time: np.datetime64) -> np.ndarray:
-        """`(lat, lon, channel)`, in the model's units."""
-        places, state = self.find(time), np.empty(self._layout.shape, np.float32)
-        with closing(_fetched(places)) as messages:
-            for channel, (place, message) in enumerate(zip(places, messages, strict=True)):
-                state[..., channel] = place.parameter.factor * self._decoded(message, place)
-        return state
+        """`(lat, lon, channel)`, in the model's units. If a message fails, the next copy serves."""
+        state = np.empty(self._layout.shape, np.float32)
+        while True:  # until `find` has no copy left
+            places = self.find(time)
+            with closing(_fetched(places)) as messages:
+                for channel, place in enumerate(places):
+                    try:
+                        field = self._decoded(next(messages), place)
+                    except RunError as error:
+                        self._give_up(place.url, error)
+                        break
+                    state[..., channel] = place.parameter.factor * field
+                else:
+                    return state
+
+    def _give_up(self, url: str, error: RunError) -> None:
+        """Several times may use one file, for its orography."""
+        self._faulty[url] = error
+        for time, places in list(self._indexes.items()):
+            if any(place.url == url for place in places):
+                del self._indexes[time]
 
     def _places(self, time: np.datetime64, url: str, index: str) -> list[Place]:
         provider, lender = self._provider, self._provider.orography

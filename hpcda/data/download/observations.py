@@ -1,7 +1,7 @@
 """Each cycle's conventional reports, as the PREPBUFR file of NCEP's global analysis (GDAS)."""
 
 import json
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from time import sleep
@@ -12,7 +12,7 @@ from pydantic import Field, StrictInt
 
 from hpcda.data.download import transfer
 from hpcda.data.download.transfer import AbsentError, ForbiddenError
-from hpcda.data.times import STEP, show, show_some
+from hpcda.data.times import STEP, clock, show, show_some
 from hpcda.errors import InputError, RunError, suggest
 from hpcda.locations import cache_folder
 from hpcda.observations.readers import prepbufr
@@ -29,8 +29,10 @@ FIRST = np.datetime64("1979-01-01T00:00")
 MAX_CYCLES = 10_000
 # NCEP keeps a file for at least the first of these ages, and NNJA should have it by the second.
 LEAVES_NCEP, REACHES_NNJA = np.timedelta64(48, "h"), np.timedelta64(96, "h")
+# NCEP is asked first below the first of these ages, and not at all above the second.
+NCEP_FIRST, NCEP_NEVER = np.timedelta64(3, "D"), np.timedelta64(10, "D")
+REPOSTED = np.timedelta64(90, "D")  # NNJA's file of an older cycle is taken to be final
 
-# In the order of trying. NCEP's copies lack most aircraft, and it limits how often it is asked.
 SOURCES = {
     "nnja": "https://noaa-reanalyses-pds.s3.amazonaws.com/observations/reanalysis/conv/prepbufr/"
     "%Y/%m/prepbufr/gdas.%Y%m%d.t%Hz.prepbufr.nr",
@@ -38,7 +40,14 @@ SOURCES = {
     "gdas.%Y%m%d/gdas.t%Hz.prepbufr.nr",
 }
 _WHEN = (
-    "NCEP has a file from about 6 hours after its time and for about 2 days, and NNJA gets it later"
+    "NCEP has a file from about 6 hours after its time until it is 2 to 3 days old, and NNJA from "
+    "about 3 days, so for a while neither may have it. If the date is recent, run the same command "
+    "later. NNJA also lacks some older cycles for good."
+)
+_FIRST_COPIES = (
+    "NNJA's first copy of a recent cycle may lack nearly half of the sondes' temperature and "
+    "humidity reports, which it adds weeks later. To get them for a new campaign, delete the "
+    "cycle's file then and download it again."
 )
 
 
@@ -63,7 +72,8 @@ def download_observations(
     """Get a file of reports for each of the `cycles` after `start`, and return their folder.
 
     That is `out`, or else one for this start in the cache. `source` is `nnja` or `ncep`; by
-    default, the first of the two that has a cycle. Files that are there already need no network.
+    default, whichever has a cycle, and `ncep` first for one under 3 days old. Files that are there
+    already need no network.
     """
     given = {"start": start, "cycles": cycles, "source": source}
     request = validate(_Request, given, "the request for observations")
@@ -75,6 +85,8 @@ def download_observations(
     setting = f"[observations]\nfiles = [{json.dumps(files, ensure_ascii=False)}]"
 
     print(f"Getting the reports of {show_some(times)} into {folder}\n{CREDIT}", flush=True)
+    if source != "ncep" and clock() - times[-1] < REPOSTED:
+        print(_FIRST_COPIES, flush=True)
     wanted = [time for time in times if not cycle_file(time, folder).exists()]
     lacking: dict[np.datetime64, RunError] = {}
     with Progress(len(times), "cycle", len(times) - len(wanted)) as progress:
@@ -117,7 +129,7 @@ def fetch_cycle(
         return path
     failures: list[RunError] = []
     with transfer.turn_in(folder):
-        for name in [source] if source else SOURCES:
+        for name in [source] if source else _sources_for(time):
             try:
                 if not path.exists():
                     _fetch(name, _as_datetime(time), path, server)
@@ -128,17 +140,25 @@ def fetch_cycle(
         if not isinstance(failure, AbsentError):
             raise failure
     raise AbsentError(
-        f"There are no observations for {show(time)}: {'; '.join(map(str, failures))}. {_WHEN}. "
-        "If the date is recent, run the same command later."
+        f"There are no observations for {show(time)}: {'; '.join(map(str, failures))}. {_WHEN}"
     )
+
+
+def _sources_for(time: np.datetime64) -> list[str]:
+    """NCEP's copies lack most aircraft, but NNJA's first ones lack many sondes."""
+    age = clock() - time
+    if age < NCEP_FIRST:
+        return ["ncep", "nnja"]
+    return ["nnja"] if age > NCEP_NEVER else ["nnja", "ncep"]
 
 
 def _fetch(source: str, time: datetime, path: Path, server: str | None) -> None:
     url, is_live = transfer.located(time.strftime(SOURCES[source]), server), source == "ncep"
 
     def check(part: Path) -> None:
+        # Damage in NCEP's file may be its unfinished end. NNJA's stays, and the reader skips it.
         try:
-            found = prepbufr.whole_cycle(Source(url, partial(part.open, "rb")))
+            found = prepbufr.cycle_of(Source(url, partial(part.open, "rb")), whole=is_live)
         except (EOFError, InputError) as error:
             if is_live and isinstance(error, EOFError):
                 raise transfer.ChangingError from None
@@ -171,7 +191,7 @@ def _times(start: np.datetime64, cycles: int) -> np.ndarray:
     times = start.astype("datetime64[s]") + STEP * np.arange(1, cycles + 1)
     if times[0] < FIRST:
         raise InputError(f"The archive of observations begins at {show(FIRST)}. Start later.")
-    past = int((times <= np.datetime64(datetime.now(UTC).replace(tzinfo=None))).sum())
+    past = int((times <= clock()).sum())
     if past < cycles:
         fix = f"Set cycles to {past} or fewer" if past else "Start earlier"
         raise InputError(f"Cycle {past + 1} is at {show(times[past])} UTC, in the future. {fix}.")

@@ -4,6 +4,7 @@ import json
 import logging
 import runpy
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from importlib.util import find_spec
@@ -47,7 +48,8 @@ class Provider:
 
     Attributes:
         first: No earlier file has all the fields.
-        urls: A file's and its index's address on each host, given the time and the spacing.
+        urls: The address of each copy and of its index, in the order of trying, given the time
+            and the spacing.
         label: What a parameter at a pressure level, or None, is among an index's `lines`.
         orography: The analysis that lends its orography to earlier ones that have none.
     """
@@ -69,8 +71,20 @@ class Provider:
 def lacking_extra(name: str, cause: object) -> InputError:
     return InputError(
         f"Downloading {name.upper()} needs the extra `{name}` ({cause}). "
-        f"Run: pip install 'hpcda[{name}]'"
+        f"In hpcda's clone, run: pip install '.[{name}]'"
     )
+
+
+@contextmanager
+def _relying_on(client: str, known_version: str) -> Iterator[None]:
+    """Neither client has a public way to give an address without contacting its host."""
+    try:
+        yield
+    except (AttributeError, ImportError, LookupError, OSError, TypeError) as error:
+        raise InputError(
+            f"This version of {client} does not give the files' addresses as hpcda expects "
+            f"({error}). Update hpcda, or run: pip install {client}=={known_version}"
+        ) from error
 
 
 def _ifs_urls(time: datetime, degrees: float) -> list[tuple[str, str]]:
@@ -84,9 +98,13 @@ def _ifs_urls(time: datetime, degrees: float) -> list[tuple[str, str]]:
     log = logging.getLogger("ecmwf.opendata.utils")
     was_disabled, log.disabled = log.disabled, True
     try:
-        clients = [Client(host, model="ifs", resol="0p25") for host in ("google", "aws", "ecmwf")]
         request = {"date": time, "stream": "oper", "type": "fc", "step": 0}
-        urls = [client._get_urls(request).urls[0] for client in clients]
+        # Google may lag, but has the old dates that ECMWF lacks. Amazon often answers 503.
+        with _relying_on("ecmwf-opendata", "0.3.35"):
+            urls = [
+                Client(host, model="ifs", resol="0p25")._get_urls(request).urls[0]
+                for host in ("google", "ecmwf", "aws")
+            ]
     finally:
         log.disabled = was_disabled
     return [(url, f"{url.removesuffix('.grib2')}.index") for url in urls]
@@ -109,14 +127,15 @@ def _gfs_urls(time: datetime, degrees: float) -> list[tuple[str, str]]:
     if herbie is None or herbie.origin is None:
         raise lacking_extra("gfs", "herbie-data is not installed")
     # NCEP interpolates both grids alike from the model's, and the coarser is 1/16 of the points.
-    product = "pgrb2.1p00" if degrees % 1 == 0 else "pgrb2.0p25"
-    model = SimpleNamespace(date=time, product=product, fxx=0, get_remoteFileName="")
-    try:
+    # GFS 17 is to have only the finer.
+    products, urls = ["pgrb2.1p00"] * (degrees % 1 == 0) + ["pgrb2.0p25"], []
+    with _relying_on("herbie-data", "2026.10.0"):
         templates = runpy.run_path(str(Path(herbie.origin).parent / "models" / "gfs.py"))
-        templates["gfs"].template(model)
-        return [(model.SOURCES[host], f"{model.SOURCES[host]}.idx") for host in ("aws", "google")]
-    except (OSError, KeyError, AttributeError) as error:
-        raise lacking_extra("gfs", f"this herbie-data has another template: {error}") from error
+        for product in products:
+            model = SimpleNamespace(date=time, product=product, fxx=0, get_remoteFileName="")
+            templates["gfs"].template(model)
+            urls += [model.SOURCES[host] for host in ("aws", "google")]
+    return [(url, f"{url}.idx") for url in urls]
 
 
 def _gfs_lines(index: str) -> Iterator[Line]:
@@ -166,7 +185,8 @@ IFS = Provider(
     ),
     checkpoints=(
         "The checkpoint for this source is `operational`, with --degrees 0.25: DeepMind "
-        "fine-tuned it on step 0 of IFS. The others, and so all at 1°, know only ERA5."
+        "fine-tuned it on step 0 of IFS, but in its own regridding and with true sea temperature, "
+        "and has not tested it on the open data. The others, and so all at 1°, know only ERA5."
     ),
     orography=np.datetime64("2026-05-24T00:00"),
 )

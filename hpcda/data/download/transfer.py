@@ -8,6 +8,7 @@ import io
 import os
 import re
 import sys
+import threading
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -51,6 +52,16 @@ class ForbiddenError(RunError):
 
 class _SetbackError(Exception):
     """A failure that another try may mend."""
+
+
+class _PerThread(threading.local):
+    """A session keeps its connections, and the cookies that NOMADS may set with a 302."""
+
+    def __init__(self) -> None:
+        self.session = requests.Session()
+
+
+_THREAD = _PerThread()
 
 
 def server_address(server: str | None) -> str:
@@ -244,7 +255,7 @@ class _Transfer:
         headers = {"Accept-Encoding": "identity"}
         if start or stop:
             headers["Range"] = f"bytes={start}-{stop - 1 if stop else ''}"
-        with requests.request(
+        with _THREAD.session.request(
             method, self.url, headers=headers, stream=True, timeout=TIMEOUT
         ) as response:
             self._check_answer(response)

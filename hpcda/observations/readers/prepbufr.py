@@ -40,15 +40,16 @@ def recognises(source: Source) -> bool:
     return False
 
 
-def whole_cycle(source: Source) -> datetime:
-    """The cycle of a whole PREPBUFR file. Raises `EOFError` if more of it is yet to come."""
+def cycle_of(source: Source, *, whole: bool) -> datetime:
+    """A PREPBUFR file's cycle. Raises `EOFError` with no report, or if `whole` and damaged."""
     tables, times = OwnTables(), Counter[datetime]()
-    for whole, _ in _messages(source, tables):
-        if not _is_prepbufr(tables):
+    for message, _ in _messages(source, tables):
+        if _is_prepbufr(tables):
+            with suppress(UnusableError):
+                times[cycle_time(message)] += 1
+        elif whole or not times:
             raise InputError("it is BUFR, but not PREPBUFR")
-        with suppress(UnusableError):
-            times[cycle_time(whole)] += 1
-    if source.left_out:
+    if whole and source.left_out:
         raise EOFError("it is damaged or cut short")
     if not times:
         if len(source.head) >= 8 and not START.search(source.head):
