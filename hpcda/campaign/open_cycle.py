@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.campaign.member_files import write_members
 from hpcda.filtering.updates import Update
 from hpcda.parallel import Scribe, World
 from hpcda.parallel.scribe import Closing
 from hpcda.store import DamageError, EnsembleStore, paths
 from hpcda.store.plan import Plan
 from hpcda.store.restart import Restart
-
-TOGETHER_BYTES = 2**20  # of small members in one write, since each write waits for the disk
 
 
 class OpenCycle:
@@ -78,13 +77,7 @@ class OpenCycle:
         if self._members_written:
             self._scribe.confirm(self._members_written)
 
-        def write() -> None:
-            count = max(1, TOGETHER_BYTES // particles[0].nbytes) if len(numbers) else 1
-            for first in range(0, len(numbers), count):
-                some = slice(first, first + count)
-                together = np.stack(particles[some]) if count > 1 else particles[first][None]
-                store.write(self.number, list(numbers[some]), together)
-
+        write = partial(write_members, store, self.number, numbers, particles)
         self._members_written = self._scribe.write(write)
 
     def bequeath(self, decision: Any) -> None:

@@ -1,6 +1,7 @@
 """A campaign's reanalysis: each cycle's members, updated by the observations of later cycles."""
 
 import json
+import math
 import os
 from contextlib import ExitStack
 from functools import partial
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from hpcda.campaign.member_files import TOGETHER_BYTES, write_members
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
 from hpcda.filtering.cycle import Filter
@@ -135,19 +137,21 @@ def _later(method: Filter, folder: Path, analysis: xr.Dataset, cycle: int) -> La
 
 
 def _load(world: World, layout: Layout, analysis: xr.Dataset, cycle: int) -> Ensemble:
-    fields = analysis.isel(time=cycle - 1)
-    return Ensemble.build(
-        world,
-        analysis.sizes["member"],
-        (1, *layout.shape),
-        lambda number: layout.stack(fields.isel(member=number))[None],
-    )
+    fields, size = analysis.isel(time=cycle - 1), analysis.sizes["member"]
+    states = layout.stack(fields) if 4 * size * math.prod(layout.shape) <= TOGETHER_BYTES else None
+
+    def member(number: int) -> np.ndarray:
+        return (layout.stack(fields.isel(member=number)) if states is None else states[number])[
+            None
+        ]
+
+    return Ensemble.build(world, size, (1, *layout.shape), member)
 
 
 def _write(store: EnsembleStore, cycle: int, time: np.datetime64, ensemble: Ensemble) -> None:
     world = ensemble.world
     world.on_root(lambda: store.begin(cycle))
-    for number, (state,) in ensemble.items():
-        store.write(cycle, number, np.stack([state, state]))
+    twice = [np.broadcast_to(one, (2, *one.shape[1:])) for _, one in ensemble.items()]
+    write_members(store, cycle, ensemble.numbers, twice)
     mean, spread = ensemble.mean_and_spread()
     world.on_root(lambda: store.commit(cycle, time, mean, spread))
