@@ -1,5 +1,6 @@
 """A handle on the throw-away cluster of slurm/test-cluster.sh."""
 
+import itertools
 import os
 import re
 import shutil
@@ -60,9 +61,10 @@ class Cluster:
 
     def wait(self, job, condition, log=None):
         """Wait for something that must happen before the job ends."""
-        deadline = time.monotonic() + 300
+        deadline, looks = time.monotonic() + 300, itertools.count(1)
         while not condition():
-            if self.show(job, "JobState") in ENDED or time.monotonic() > deadline:
+            has_ended = next(looks) % 10 == 0 and self.show(job, "JobState") in ENDED  # it is dear
+            if has_ended or time.monotonic() > deadline:
                 assert condition(), text_of(log) if log else self.log(job)
             time.sleep(0.2)
 

@@ -2,24 +2,21 @@
 
 import os
 import re
+import shutil
 import sys
 from pathlib import Path
-
-import pytest
 
 import hpcda
 from tests.launch import open_mpi
 from tests.slurm.cluster import SCRIPTS, text_of
 from tests.tiny import assert_same_campaign
 
-SHORT = {"cycles": 4, "filter.particles": 4, "free.members": 2, "sampler.steps": 3}
+SHORT = {"cycles": 4, "filter.method": "hybrid", "filter.particles": 4, "free.members": 2}
 SHORT["sampler.guidance"] = "mmps"  # the spectral solve magnifies rounding, which layouts change
 SETTINGS = [f"--set={key}={value}" for key, value in SHORT.items()]
 AWKWARD = """Ann's "best" run; $HOME #1"""
 NO_ESTIMATE = "--set=slurm.request_memory=false"  # for CPUs, it takes a compilation
 HPCDA = (sys.executable, "-m", "hpcda")
-# The Kalman gain turns float32's 3e-5 K into about 0.05 Pa: 1e-3 of how much that spread varies.
-ROUNDING = 1e-2
 # Node 2's link is cut as it writes its first particle of cycle 2. Process 1 holds the switch.
 CUTTING_HPCDA = f"""#!{sys.executable}
 import os, sys
@@ -38,11 +35,6 @@ if os.environ["SLURMD_NODENAME"] == "node2" and "SLURM_RESTART_COUNT" not in os.
     EnsembleStore.write = write_and_cut
 sys.exit(main())
 """
-
-
-@pytest.fixture(scope="module")
-def uninterrupted(cluster, tmp_path_factory):
-    return hpcda.run("demo", tmp_path_factory.mktemp("demo"), SHORT)
 
 
 def test_the_sbatch_script_outlives_a_cut_link_with_mpich(
@@ -66,10 +58,11 @@ def test_the_sbatch_script_outlives_a_cut_link_with_mpich(
     assert_same_campaign(folder, tiny_campaign)
 
 
-def test_submit_is_requeued_with_open_mpi_and_then_reports(cluster, uninterrupted, tmp_path):
-    folder, config = tmp_path / AWKWARD, tmp_path / "my demo.toml"
-    config.write_text(hpcda.preset("demo"))
-    slurm = ["--set=slurm.nodes=2", f"--set=slurm.name={AWKWARD}"]
+def test_submit_is_requeued_with_open_mpi_and_then_reports(cluster, tiny_config, tmp_path):
+    uninterrupted = hpcda.run(tiny_config, tmp_path / "uninterrupted", SHORT)
+    shutil.copytree(tiny_config.parent, tmp_path, dirs_exist_ok=True)
+    folder, config = tmp_path / AWKWARD, shutil.copy(tiny_config, tmp_path / "my tiny.toml")
+    slurm = ["--set=output.report=true", "--set=slurm.nodes=2", f"--set=slurm.name={AWKWARD}"]
     slurm.append(f'--set=slurm.setup=["export MPI4PY_LIBMPI={open_mpi()}"]')
     submit = [*HPCDA, "submit", config.name, "--out", AWKWARD, *SETTINGS, *slurm, NO_ESTIMATE]
     job, report = re.findall(r"job (\d+)", cluster.run(*submit, cwd=tmp_path).stdout)
@@ -86,7 +79,7 @@ def test_submit_is_requeued_with_open_mpi_and_then_reports(cluster, uninterrupte
     assert cluster.end_of(job, log) == ("COMPLETED", 1), text_of(log)
     assert "2 rank(s)" in text_of(log)
     assert "--mpi=pmix " in cluster.run("scontrol", "write", "batch_script", job, "-").stdout
-    assert_same_campaign(folder, uninterrupted, ROUNDING)
+    assert_same_campaign(folder, uninterrupted)
     assert cluster.end_of(report) == ("COMPLETED", 0)
     assert "after 4 cycles" in text_of(folder / "slurm" / f"{report}_0_log.out")
     assert cluster.run("squeue", "-h", "-t", "all", "-j", job, "-o", "%j").stdout == AWKWARD + "\n"
