@@ -27,10 +27,6 @@ def write_page(path: Path, folder: Path, summary: Row, settings: Settings, field
         ],
     }
     lead = lead_measure(rows)
-    ranked: dict[str, list[Row]] = {}
-    for row in rows:
-        if lead and row[lead]:
-            ranked.setdefault(row["first"], []).append(row)
     rendering.render(
         path,
         Path(__file__).with_name("sweep.html"),
@@ -40,7 +36,7 @@ def write_page(path: Path, folder: Path, summary: Row, settings: Settings, field
         name=folder.resolve().name,
         field=field,
         lead=lead,
-        bests=[min(rivals, key=lambda row: row[lead]["mean"]) for rivals in ranked.values()],
+        bests=_bests(rows, lead) if lead else [],
         beside=published,
         published_rows=table_rows,
         colours=colours_of(settings),
@@ -49,6 +45,15 @@ def write_page(path: Path, folder: Path, summary: Row, settings: Settings, field
         show=show_estimate,
         scale=_scale,
     )
+
+
+def _bests(rows: Sequence[Row], lead: str) -> list[Row]:
+    """The lowest among each config's settings, which share their `first`."""
+    rivals: dict[str, list[Row]] = {}
+    for row in rows:
+        if row[lead]:
+            rivals.setdefault(row["first"], []).append(row)
+    return [min(some, key=lambda row: row[lead]["mean"]) for some in rivals.values()]
 
 
 def _scale(rows: Sequence[Row], name: str) -> Callable[[float], str]:

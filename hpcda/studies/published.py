@@ -6,7 +6,7 @@ from typing import Any
 
 from hpcda.studies.intervals import Seeds, estimate
 from hpcda.studies.outcomes import Outcome
-from hpcda.studies.plan import CONFIG_KEY, label_of
+from hpcda.studies.plan import CONFIG_KEY
 from hpcda.verification.published import ENSEMBLES, cells, first_few
 from hpcda.verification.results import Field
 
@@ -28,7 +28,8 @@ def beside_each(settings: Mapping[str, Seeds]) -> list[Group]:
 def table_rows(group: Group) -> list[list[str]]:
     """The titles, and for each ensemble the published row and then each setting's."""
     fields = [Field(row["variable"], row["level"], row["units"]) for row in group["scores"]]
-    rows = [["ensemble", "setting", *(field.with_units(field.title) for field in fields), ""]]
+    keys = ", ".join(_varied(group["settings"][0]))
+    rows = [["ensemble", keys, *(field.with_units(field.title) for field in fields), ""]]
     for name in ENSEMBLES:
         theirs = [row | {name: None} for row in group["scores"]]
         if not any(row[f"published_{name}"] for row in theirs):
@@ -39,7 +40,8 @@ def table_rows(group: Group) -> list[list[str]]:
             if name == "filter" or any(found):
                 both = zip(theirs, found, strict=True)
                 shown = [_cell(row | {name: own and own["mean"]}, name) for row, own in both]
-                rows.append([name, _name(setting), *shown, _unlike(group, setting, name)])
+                label = ", ".join(_varied(setting).values()) or "ours"
+                rows.append([name, label, *shown, _unlike(group, setting, name)])
     return rows
 
 
@@ -69,9 +71,8 @@ def _cell(row: dict[str, Any], ensemble: str) -> str:
     return ours if ratio == "-" else f"{ours} ({ratio})"
 
 
-def _name(setting: dict[str, Any]) -> str:
-    values = {key: value for key, value in setting["values"].items() if key != CONFIG_KEY}
-    return label_of(values) if values else "ours"
+def _varied(setting: dict[str, Any]) -> dict[str, str]:
+    return {key: value for key, value in setting["values"].items() if key != CONFIG_KEY}
 
 
 def _unlike(group: Group, setting: dict[str, Any], ensemble: str) -> str:

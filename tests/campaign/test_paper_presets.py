@@ -22,21 +22,21 @@ def describe(networks, degrees=1):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_preset_runs_to_its_table(name, tmp_path, monkeypatch):
-    official.fill_cache(tmp_path, frames=3)
-    monkeypatch.setenv("HPCDA_CACHE", str(tmp_path))
+def test_a_preset_has_the_later_settings_and_its_download(name):
     config = hpcda.load_config(name)
-    assert (config.filter.particles, config.filter.n_eff, config.sampler.steps) == (
-        256,
-        (50, 60),
-        32,
-    )
+    assert (config.filter.particles, config.filter.n_eff) == (256, (50, 60))
+    assert (config.sampler.steps, config.published.preset) == (32, name)
     files = {config.model.checkpoint, config.reference.path}
     assert files <= {f"cache:{key}" for key in OBJECTS[name]}
 
+
+def test_the_stations_run_to_their_table(tmp_path, monkeypatch):
+    """`benchmarks/paper_sweep.py` runs every preset, with both filters."""
+    official.fill_cache(tmp_path, frames=3)
+    monkeypatch.setenv("HPCDA_CACHE", str(tmp_path))
     small = {"cycles": 1, "filter.particles": 3, "filter.n_eff": [1, 2], "free.members": 0}
     small |= {"sampler.steps": 1, "published.cycles": [1, 1], "output.report": False}
-    folder = hpcda.run(name, tmp_path / "run", small)
+    folder = hpcda.run("paper-stations", tmp_path / "run", small)
     scores = hpcda.report(folder, brief=True)["published"]["scores"]
     assert len(scores) == 4 and all(row["filter"] > 0 for row in scores)
 
