@@ -16,6 +16,7 @@ from hpcda.campaign.compilation import compilation_cache
 from hpcda.campaign.compiled import CompiledModel
 from hpcda.campaign.crew import Crew
 from hpcda.campaign.cycling import CycledEnsemble, ensemble_stores
+from hpcda.campaign.gpu.absence import cpu_warning
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.tables import Tables
 from hpcda.cluster.jobs import own_job, record_job
@@ -180,7 +181,7 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
         lines.append("A function's observations have no position: they are not localised")
     if inputs.loader.license:
         lines.append(f"The weights' licence: {inputs.loader.license.strip()}")
-    for line in lines:
+    for line in lines + cpu_warning(inputs, devices[0].platform):
         _say(folder, line)
 
 
