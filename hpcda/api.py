@@ -43,11 +43,13 @@ def run(
         from hpcda.campaign.run import run_campaign
         from hpcda.config.loading import load_config
         from hpcda.parallel import join_world
+        from hpcda.store.record import refuse_to_outrun
 
         world = join_world()
         with world.failing_together():
             loaded = world.on_root(lambda: load_config(config, overrides))
             folder = Path(out) if out is not None else default_folder(config)
+            world.on_root(lambda: refuse_to_outrun(folder, loaded))
 
             def stop_if_asked() -> None:
                 if name := request.name():

@@ -20,7 +20,7 @@ from hpcda.errors import HpcdaError
 from hpcda.parallel.gpus import start_jax
 from hpcda.store import lock, paths
 from hpcda.store.files import make_folder
-from hpcda.store.record import as_begun, check_record, keep_record
+from hpcda.store.record import as_begun, check_record, keep_record, refuse_to_outrun
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
     check_submittable(folder, dry_run)
     if not dry_run:
         refuse_second_job(folder)
+    refuse_to_outrun(folder, config)
     config = as_begun(folder, config)
     start_jax()
     inputs = Inputs(config, folder)

@@ -15,17 +15,18 @@ from hpcda.campaign.inputs.stored_analysis import is_campaign
 from hpcda.campaign.run import run_campaign
 from hpcda.cluster.signals import Stopped, StopRequest
 from hpcda.config.catch_up import CatchUpTable
+from hpcda.config.loading import load_config
 from hpcda.config.tables import Config
 from hpcda.data.times import show
 from hpcda.errors import RunError
-from hpcda.live.schedule import Schedule, checked
+from hpcda.live.schedule import Schedule, checked, cycles_reached
 from hpcda.live.supply import Supply
 from hpcda.parallel import World
 from hpcda.store import lock, paths, write_atomically
 from hpcda.store.dropping import drop_old_cycles
 from hpcda.store.files import drafting
 from hpcda.store.locking import InUseError
-from hpcda.store.progress import cycles_done
+from hpcda.store.record import recorded_config
 from hpcda.verification.report import make_report
 
 REPORTED = "reported"
@@ -72,10 +73,6 @@ def catch_up_campaign(
             print(f"Another command is working in {folder}, so this one has nothing to do.")
 
 
-def _done(folder: Path) -> int:
-    return cycles_done(folder)[0] if is_campaign(folder) else 0
-
-
 def _next_leg(folder: Path, supply: Supply, schedule: Schedule) -> Config | None:
     """Old cycles go first, to make room."""
     keep = supply.settings.keep_cycles
@@ -89,15 +86,14 @@ def _publish(
 ) -> None:
     """The report and the forecast of the last cycle, unless both are made."""
     settings: CatchUpTable = config.catch_up or CatchUpTable()
-    note, done = folder / paths.FETCHED / REPORTED, world.on_root(lambda: _done(folder))
-    text = f"{done} {settings.forecast_cycles}\n".encode()
+    note, done = folder / paths.FETCHED / REPORTED, world.on_root(lambda: cycles_reached(folder))
+    text = f"{done}\n".encode()
     if not done or world.on_root(lambda: _holds(note, text)):
         return
     report = partial(make_report, brief=not config.output.report, between_steps=pause)
     world.on_root(lambda: report(folder, folder))
     if settings.forecast_cycles:
-        size = settings.forecast_cycles, settings.forecast_members
-        forecast, place = world.on_root(lambda: plan_forecast(folder, None, *size, {}))
+        forecast, place = world.on_root(lambda: _forecast(folder, settings))
 
         def finish() -> None:
             report(place, place)
@@ -108,6 +104,15 @@ def _publish(
     world.on_root(lambda: write_atomically(note, text))
 
 
+def _forecast(folder: Path, settings: CatchUpTable) -> tuple[Config, Path]:
+    """One from this date that has begun goes on as it began, wherever the campaign is now."""
+    size = settings.forecast_cycles, settings.forecast_members
+    forecast, place = plan_forecast(folder, None, *size, {})
+    if is_campaign(place):
+        forecast = load_config(recorded_config(place), {"initial.path": folder})
+    return forecast, place
+
+
 def _holds(path: Path, text: bytes) -> bool:
     with suppress(OSError):
         return path.read_bytes() == text
@@ -115,7 +120,7 @@ def _holds(path: Path, text: bytes) -> bool:
 
 
 def _tell(schedule: Schedule, folder: Path) -> None:
-    done = _done(folder)
+    done = cycles_reached(folder)
     print(
         f"{folder} has reached {show(schedule.time(done))}, after {done} cycle(s). "
         f"The next is that of {show(schedule.time(done + 1))}.",

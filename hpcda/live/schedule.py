@@ -10,16 +10,16 @@ from hpcda.campaign.inputs.loaders import open_loader
 from hpcda.campaign.inputs.stored_analysis import is_campaign
 from hpcda.config.loading import load_config
 from hpcda.config.tables import MAX_CYCLES, Config
-from hpcda.data.download.observations import cycle_file
 from hpcda.data.grid import Grid, Plane
 from hpcda.data.times import STEP, show
 from hpcda.errors import InputError, RunError
-from hpcda.live.supply import Supply
-from hpcda.store import paths
+from hpcda.live.supply import START_PATTERN, Supply
+from hpcda.store import open_store, paths
 from hpcda.store.progress import cycles_done
 from hpcda.store.record import as_begun, check_record, recorded_config
 
 LEG_CYCLES = 20  # so that a long backlog needs neither all its files first, nor room for them
+_REPORTS_PATTERN = f"gdas.{'[0-9]' * 10}.prepbufr"
 
 
 def checked(config: Config, folder: Path) -> Config:
@@ -34,19 +34,21 @@ def checked(config: Config, folder: Path) -> Config:
             "`hpcda catch-up` assimilates real reports. "
             "Remove observations.synthetic and reference.seed."
         )
+    own = [name for name in config.observations.files if not _is_fetched(name, folder)]
     changes: dict[str, Any] = {
-        "observations.files": [one for one in config.observations.files if not _is_fetched(one)],
+        "observations.files": own,
         "reference.partial": bool(config.reference.path),
     }
-    if any(map(_is_fetched, config.initial.paths)):
+    if any(_is_fetched(name, folder) for name in config.initial.paths):
         changes["initial.path"] = None
-    if is_campaign(folder):
-        begun = recorded_config(folder)
-        changes["cycles"] = begun.cycles
-        if not config.initial.time:
-            changes["initial.time"] = begun.initial.time
+    if is_campaign(folder) and not config.initial.time:
+        changes["initial.time"] = recorded_config(folder).initial.time
     config = as_begun(folder, load_config(config, changes))
     check_record(folder, config, None, 0)
+    if is_campaign(folder) and not (config.initial.path or config.reference.path):
+        begun = recorded_config(folder).initial.paths
+        if not (begun and _is_fetched(begun[0], folder)):
+            raise _other_start(folder)
     return config
 
 
@@ -68,41 +70,54 @@ class Schedule:
             config = load_config(config, {"initial.path": path, "initial.time": time.item()})
         self._config = config
         self._start = Inputs(load_config(config, {"catch_up": None}), folder).start
+        frames = folder / paths.REFERENCE  # checked now, since old cycles go before any is run
+        if frames.exists() and open_store(frames, dask=False).time.values[1] != self._start:
+            raise _other_start(folder)
 
     def time(self, cycle: int) -> np.datetime64:
         return self._start + cycle * STEP
 
     def next_leg(self) -> Config | None:
-        """One that was begun and not finished, as it was begun; else a new one, if there is one."""
-        done, planned = cycles_done(self._folder) if is_campaign(self._folder) else (0, 0)
-        if done < planned:
-            # Reports that have come for one of its gaps since then stay out.
-            names = {Path(one).name for one in recorded_config(self._folder).observations.files}
-            times = map(self.time, range(done + 1, planned + 1))
-            chosen = [time for time in times if cycle_file(time, Path()).name in names]
-            return self._with(planned, list(map(self._supply.reports, chosen)))
+        """The config that takes the campaign further, if any cycle can run."""
         if self.trouble:
             return None
-        most = min(LEG_CYCLES, self._supply.settings.keep_cycles or LEG_CYCLES)
-        files, self.trouble = self._supply.leg(self.time(done), most)
+        done, most = cycles_reached(self._folder), self._supply.settings.keep_cycles or LEG_CYCLES
+        files, self.trouble = self._supply.leg(self.time(done), min(most, LEG_CYCLES))
+        if not files:
+            return None
         for cycle in (cycle for cycle, path in enumerate(files, done + 1) if path is None):
             print(f"No observations came for {show(self.time(cycle))}: that cycle is a forecast.")
-        return self._with(done + len(files), list(filter(None, files))) if files else None
+        changes = {
+            "cycles": done + len(files),
+            "observations.files": [*self._config.observations.files, *filter(None, files)],
+        }
+        if (self._config.output.draws_cycle or 0) > done + len(files):
+            changes["output.draws_cycle"] = None
+        return load_config(self._config, changes)
 
     def fetch_all(self) -> int:
         """The observations of all cycles that are due. Returns how many of these can run."""
-        planned = cycles_done(self._folder)[1] if is_campaign(self._folder) else 0
-        files, self.trouble = self._supply.leg(self.time(planned), MAX_CYCLES - planned)
+        done = cycles_reached(self._folder)
+        files, self.trouble = self._supply.leg(self.time(done), MAX_CYCLES - done)
         return len(files)
 
-    def _with(self, cycles: int, fetched: list[Path]) -> Config:
-        files = [*self._config.observations.files, *fetched]
-        return load_config(self._config, {"cycles": cycles, "observations.files": files})
+
+def cycles_reached(folder: Path) -> int:
+    return cycles_done(folder)[0] if is_campaign(folder) else 0
 
 
-def _is_fetched(name: str) -> bool:
-    """By its folder's name alone, since the campaign may have moved."""
-    return Path(name).parent.name == paths.FETCHED
+def _is_fetched(name: str, folder: Path) -> bool:
+    """Whether an earlier call named this file. The campaign may have been moved or copied since."""
+    path = Path(name)
+    named = any(path.match(f"{paths.FETCHED}/{one}") for one in (START_PATTERN, _REPORTS_PATTERN))
+    return named and ((folder / paths.FETCHED / path.name).exists() or not path.exists())
+
+
+def _other_start(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} holds a campaign from another start. To go on with it, give "
+        f"{folder / paths.CONFIG} as the config; or choose another folder with --out."
+    )
 
 
 def _spacing(grid: Grid | None) -> float:

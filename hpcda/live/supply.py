@@ -13,14 +13,15 @@ import numpy as np
 from hpcda.config.catch_up import CatchUpTable
 from hpcda.data.download import analyses, observations
 from hpcda.data.download.transfer import AbsentError
-from hpcda.data.times import STEP, clock, show
+from hpcda.data.times import STEP, clock, show, show_some
 from hpcda.errors import InputError, RunError
 from hpcda.observations.cache import cached_reports
 from hpcda.observations.readers import ReadOptions
-from hpcda.store.files import remove, writing
+from hpcda.store.files import remove, write_atomically, writing
 
 HOUR = np.timedelta64(1, "h")
 WINDOW = 3 * HOUR  # a cycle's reports are taken until this long after it
+START_NAME, START_PATTERN = "start-%Y-%m-%dT%H%M.nc", "start-????-??-??T????.nc"
 
 logger = logging.getLogger(__name__)
 
@@ -51,28 +52,24 @@ class Supply:
     pause: Callable[[], None]
 
     def start(self, time: np.datetime64 | None, degrees: float) -> tuple[Path, np.datetime64]:
-        """The starting frames of that date, or else those from which to reach the newest."""
-        here = {_date(path): path for path in self.folder.glob("start-????-??-??T????.nc")}
+        """The starting frames of that date; else those that are here, or else recent ones."""
         source = self.settings.start_from
+        if time is None:
+            time = max(map(_start_date, self.folder.glob(START_PATTERN)), default=None)
         if time is None and self.may_fetch:
             newest = analyses.newest_start(source, now=self._horizon(), server=self.server)
             time = newest - self.settings.first_cycles * STEP
-        if time is None and here:
-            time = max(here)
-        if time is None or not (time in here or self.may_fetch):
+        if time is None or not (self.may_fetch or self._start_file(time).exists()):
             raise InputError(
                 f"{self.folder} lacks the start. Run the same command with --only fetch first, "
                 "on a node with internet access."
             )
-        path = self.folder / f"start-{time.astype('datetime64[s]').item():%Y-%m-%dT%H%M}.nc"
-        if time not in here:
+        if not (path := self._start_file(time)).exists():
             self.pause()
             print(f"Fetching the start of {show(time)}")
-            print(analyses.notice(source, time), flush=True)
+            print(analyses.notice(source, time), observations.CREDIT, sep="\n", flush=True)
             times = np.array([time - STEP, time])
             analyses.write_analyses(source, times, path, degrees=degrees, server=self.server)
-        for unused in set(here.values()) - {path}:  # of a first call that got no further
-            remove(unused)
         return path, time
 
     def leg(self, last: np.datetime64, most: int) -> Leg:
@@ -82,26 +79,36 @@ class Supply:
         down, or that has moved its files, holds the campaign up and never leaves it to drift.
         """
         files: list[Path | None] = []
-        gap, time, cause = 0, last + STEP, ""
+        gap: list[np.datetime64] = []
+        time, cause = last + STEP, ""
         while len(files) < most and time <= self._horizon(WINDOW):
             try:
-                path = self.reports(time)
+                path = self._reports(time)
             except (AbsentError, observations.FaultyError) as error:
-                if self._may_still_come(time):
+                awaited = self._may_still_come(time)
+                if not awaited:
+                    gap, cause = [*gap, time], cause or str(error)
+                if awaited or not self._may_pass(gap):
                     self._fetch_after(time)
-                    break
-                gap, cause = gap + 1, cause or str(error)
-                if gap > self.settings.longest_gap:
                     break
             except RunError as error:
                 return Leg(files, error)
             else:
-                files, gap, cause = [*files, *[None] * gap, path], 0, ""
+                for absent in gap:
+                    write_atomically(self._mark(absent), b"")
+                files, gap, cause = [*files, *[None] * len(gap), path], [], ""
             time = time + STEP
-        stuck = self._stuck(last + (len(files) + 1) * STEP, gap, cause) if gap else None
-        return Leg(files, stuck)
+        return Leg(files, self._stuck(gap, cause) if gap else None)
 
-    def reports(self, time: np.datetime64) -> Path:
+    def drop_before(self, time: np.datetime64) -> None:
+        """Delete the observations of earlier cycles, and what is left of their downloads."""
+        first = observations.cycle_file(time, self.folder).name
+        for path in self.folder.glob(f"{observations.PATTERN}*"):
+            if path.name < first:
+                with writing(path):
+                    remove(path)
+
+    def _reports(self, time: np.datetime64) -> Path:
         """A cycle's file. One that cannot be read counts as absent, and is fetched again later."""
         path = observations.cycle_file(time, self.folder)
         self.pause()
@@ -120,18 +127,25 @@ class Supply:
             remove(path)
         raise AbsentError(cause)
 
-    def drop_before(self, time: np.datetime64) -> None:
-        """Delete the observations of earlier cycles, and what is left of their downloads."""
-        first = observations.cycle_file(time, self.folder).name
-        for path in self.folder.glob(f"{observations.PATTERN}*"):
-            if path.name < first:
-                with writing(path):
-                    remove(path)
-
     def _may_still_come(self, time: np.datetime64) -> bool:
+        if self._mark(time).exists():
+            return False
         age = clock() - time
         in_passage = observations.LEAVES_NCEP <= age < observations.REACHES_NNJA
         return bool(in_passage or age < np.timedelta64(round(self.settings.wait_hours * 3600), "s"))
+
+    def _may_pass(self, gap: list[np.datetime64]) -> bool:
+        """Only a command that asks the providers can tell a gap from a download that failed."""
+        known = self.may_fetch or self._mark(gap[-1]).exists()
+        return known and len(gap) <= self.settings.longest_gap
+
+    def _mark(self, time: np.datetime64) -> Path:
+        """The file that says that a cycle was given up."""
+        path = observations.cycle_file(time, self.folder)
+        return path.with_name(f"{path.name}.absent")
+
+    def _start_file(self, time: np.datetime64) -> Path:
+        return self.folder / time.astype("datetime64[s]").item().strftime(START_NAME)
 
     def _fetch_after(self, awaited: np.datetime64) -> None:
         """Or they too would have left NCEP by their turn, and the campaign would stay behind."""
@@ -145,18 +159,18 @@ class Supply:
         latest = clock() - delay
         return latest if self.until is None else min(latest, np.datetime64(self.until, "s"))
 
-    def _stuck(self, time: np.datetime64, gap: int, cause: str) -> RunError:
+    def _stuck(self, gap: list[np.datetime64], cause: str) -> RunError:
         fix = "The campaign is unchanged from there, and goes on when they or later ones come."
-        if gap > self.settings.longest_gap:
+        if len(gap) > self.settings.longest_gap:
             fix = (
                 f"That gap is longer than catch_up.longest_gap = {self.settings.longest_gap}. "
                 "Wait for the archive to get them, raise that key to forecast across the gap, or "
                 "begin anew with another --out."
             )
         return RunError(
-            f"The observations of {gap} cycle(s) from {show(time)} are overdue: {cause}\n{fix}"
+            f"The observations of {show_some(np.array(gap))} are overdue. {cause}\n{fix}"
         )
 
 
-def _date(start: Path) -> np.datetime64:
-    return np.datetime64(datetime.strptime(start.name, "start-%Y-%m-%dT%H%M.nc"), "s")
+def _start_date(start: Path) -> np.datetime64:
+    return np.datetime64(datetime.strptime(start.name, START_NAME), "s")

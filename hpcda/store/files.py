@@ -90,7 +90,7 @@ def drafting(path: Path) -> Iterator[Path]:
         try:
             yield draft
             flush(draft)
-            if draft.is_dir() and path.exists():
+            if draft.is_dir() and not draft.is_symlink() and path.exists():
                 # A rename cannot replace a folder, so the old one steps aside first.
                 old = path.replace(draft_of(path))
                 draft.replace(path)
@@ -120,7 +120,8 @@ def sweep(folder: Path) -> None:
 
 def remove(path: Path) -> None:
     """Delete a file or folder, if it is there."""
-    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises where permission is lacking)
+    # Path.is_dir raises where permission is lacking.
+    if os.path.isdir(path) and not os.path.islink(path):  # noqa: PTH112, PTH114
         shutil.rmtree(path, ignore_errors=True)
     elif os.path.lexists(path):
         path.unlink(missing_ok=True)

@@ -91,6 +91,11 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     if versions not in record["versions"]:
         record["versions"].append(versions)
+    following, coming = is_following(folder, config), reports_key(done + 1)
+    may_differ = following or _has_old_readers(record)
+    if may_differ and record["inputs"].get(coming) != hashes.get(coming):
+        # Its plan has a verdict for each report as it was read then.
+        remove(folder / paths.RESTART / "analysis" / str(done + 1))
     if _has_old_readers(record):
         record["readers"] = FORMAT_VERSION
         keys = {cycle: reports_key(cycle) for cycle in range(1, done + 1)}
@@ -103,10 +108,7 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
                 folder,
                 changed,
             )
-        if record["inputs"].get(reports_key(done + 1)) != hashes.get(reports_key(done + 1)):
-            # Its plan has a verdict for each report as it was read then.
-            remove(folder / paths.RESTART / "analysis" / str(done + 1))
-    first = _first_compared(config, done)
+    first = done + 1 if following else 1
     for cycle in range(first, config.cycles + 1):
         record["inputs"].pop(reports_key(cycle), None)
     past = set(map(reports_key, range(1, first)))
@@ -117,9 +119,24 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
         write_atomically(folder / paths.CONFIG, to_toml(config))
 
 
-def _first_compared(config: Config, done: int) -> int:
-    """A campaign that follows the weather never reads a complete cycle's reports again."""
-    return done + 1 if config.catch_up else 1
+def is_following(folder: Path, config: Config) -> bool:
+    """Whether `hpcda catch-up` feeds the campaign.
+
+    Then a complete cycle's reports are not needed again, and a half-done cycle whose reports have
+    changed is redone, since nobody is there to restore them.
+    """
+    return config.catch_up is not None and (folder / paths.FETCHED).is_dir()
+
+
+def refuse_to_outrun(folder: Path, config: Config) -> None:
+    """Cycles that a plain run adds to such a campaign would go without observations for good."""
+    begun = recorded_config(folder) if (folder / paths.RECORD).exists() else config
+    if is_following(folder, begun) and config.cycles > begun.cycles:
+        own = shlex.quote(str(folder / paths.CONFIG))
+        raise InputError(
+            f"{folder} follows the weather, and has observations for {begun.cycles} cycles. "
+            f"To go further, use `hpcda catch-up {own}`, or `hpcda forecast`."
+        )
 
 
 def _has_old_readers(record: dict[str, Any]) -> bool:
@@ -151,10 +168,11 @@ def _refuse_changes(
         listed = "".join(f"\n  {change}" for change in changes[:8])
         others = f"\n  and {len(changes) - 8} more" if len(changes) > 8 else ""
         own = shlex.quote(str(folder / paths.CONFIG))
+        command = "catch-up" if is_following(folder, config) else "run"
         raise InputError(
             f"{folder} holds a different campaign:{listed}{others}\n"
             "Restore these to go on with it, or choose another folder with --out."
-            + (f"\nThis goes on with its own settings: hpcda run {own}" if settings else "")
+            + (f"\nThis goes on with its own settings: hpcda {command} {own}" if settings else "")
         )
     if config.cycles < done:
         raise InputError(
@@ -169,8 +187,9 @@ def _changed_inputs(
     """Reports may come, go and change until their cycle has a plan."""
     before = record["inputs"]
     planned = done + paths.plan(folder / paths.RESTART / "analysis", done + 1).exists()
-    cycles = range(_first_compared(config, done), min(planned, config.cycles) + 1)
-    settled = list(map(reports_key, cycles))
+    settled = [reports_key(cycle) for cycle in range(1, min(planned, config.cycles) + 1)]
+    if is_following(folder, config):
+        settled = []
     if _has_old_readers(record):  # a corrected reader can explain any change but a loss of all
         settled = [name for name in settled if name not in hashes]
     return [

@@ -10,10 +10,14 @@ import pytest
 import xarray as xr
 
 import hpcda
+from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.open_cycle import OpenCycle
 from hpcda.cli import main
 from hpcda.live import catching_up
-from hpcda.store import lock
+from hpcda.live.schedule import checked
+from hpcda.store import lock, write_reference
+from hpcda.store.record import keep_record
+from tests.download.centres import Ifs
 from tests.download.gdas import key
 from tests.download.server import serving
 from tests.live.providers import HOUR, SMALL, Providers, at
@@ -64,7 +68,7 @@ def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, mo
     complete = OpenCycle.complete
 
     def dying(self, *contents):
-        if self.number == 2:
+        if self.number == 3:
             self.confirm()
             raise KeyboardInterrupt
         return complete(self, *contents)
@@ -72,12 +76,17 @@ def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, mo
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(OpenCycle, "complete", dying)
         hpcda.catch_up("today", overrides=quiet, until=at(3))
-    assert hpcda.status("runs/today").cycles_done == 1
+    assert hpcda.status("runs/today").cycles_done == 2
     first = hpcda.read_feedback("runs/today")
     assert {"synop", "temp", "aircraft", "satellite_wind"} <= set(first.kind)
 
-    # Cycle 2 was begun without its reports, so they come too late.
-    providers.publish(2, 4)
+    with pytest.raises(hpcda.InputError, match="has observations for 3 cycles"):
+        hpcda.run("runs/today/campaign.toml", overrides={"cycles": 4})
+
+    # Those of cycle 2 come too late. Those of the half-done cycle are lost, and come back fewer.
+    Path("runs/today/fetched", name_of(3)).unlink()
+    providers.gdas.stations //= 2
+    providers.publish(2, 3, 4)
     folder = Path(shutil.move("runs/today", "moved"))
     last = {"catch_up.keep_cycles": 3, "catch_up.forecast_cycles": 1, "output.report": True}
     hpcda.catch_up(folder / "campaign.toml", overrides=last)
@@ -85,6 +94,8 @@ def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, mo
     np.testing.assert_array_equal(analysis.time, [at(2), at(3), at(4)])
     assert (analysis.observations_used > 0).values.tolist() == [False, True, True]
     assert sorted(path.name for path in folder.glob("fetched/gdas*")) == [name_of(3), name_of(4)]
+    reports = hpcda.read_feedback(folder).query("kind != 'superobservation'").cycle.value_counts()
+    assert reports[3] == reports[4] == (first.kind != "superobservation").sum() // 2
     assert not (folder / "predictions").exists()
     hashes = json.loads((folder / "record.json").read_text())["inputs"]
     assert [name[-1] for name in hashes if name.startswith("the reports")] == ["1", "3", "4"]
@@ -102,7 +113,7 @@ def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, mo
     assert before == {path: path.stat().st_mtime_ns for path in before}
 
     providers.server.requests.clear()
-    with pytest.raises(hpcda.InputError, match=r"filter\.particles was 4 and is now 16"):
+    with pytest.raises(hpcda.InputError, match=r"(?s)particles was 4.*hpcda catch-up moved/"):
         hpcda.catch_up("today", folder)
     assert not providers.server.requests
 
@@ -120,7 +131,7 @@ def test_a_late_cycle_is_awaited_and_then_given_up(providers, legs):
 def test_providers_that_have_nothing_hold_the_campaign_up(providers, legs, capsys):
     providers.now = at(3)
     assert main(["catch-up", "today"]) == 1
-    assert "1 cycle(s) from 2026-11-06 00:00 are overdue" in capsys.readouterr().err
+    assert "observations of 2026-11-06 00:00 are overdue" in capsys.readouterr().err
 
     fixed = {"initial.time": at(0).item()}
     providers.publish(6)
@@ -184,6 +195,45 @@ def test_one_node_can_fetch_and_another_run(providers, legs, capsys):
     providers.server.requests.clear()
     assert legs(only="run") == (2, [1, 2])
     assert not providers.server.requests
+
+
+def test_only_the_node_that_fetches_gives_a_cycle_up(providers, legs):
+    providers.publish(2)
+    legs(only="fetch")
+    providers.now += 4 * HOUR
+    with pytest.raises(hpcda.RunError, match="has not been fetched"):
+        legs(only="run")
+    legs(only="fetch")
+    assert legs(only="run") == (2, [2])
+
+
+def test_a_start_is_kept_until_its_first_cycle_comes(providers, legs):
+    assert legs({"catch_up.first_cycles": 0}) is None
+    Ifs(providers.server).publish(at(3))
+    providers.publish(3)
+    assert legs({"catch_up.first_cycles": 0}) == (1, [3])
+
+
+def test_files_of_the_users_own_are_used_whatever_their_folder_is_called(providers):
+    Path("fetched").mkdir()
+    for name in ("start-2026-11-05T1200.nc", name_of(1)):
+        Path("fetched", name).touch()
+    own = {"initial.path": "fetched/start-2026-11-05T1200.nc"}
+    own |= {"observations.files": [f"fetched/{name_of(1)}", "fetched/buoys.csv"]}
+    config = hpcda.load_config("today", own)
+    assert checked(config, Path("runs/today")) == config
+
+
+def test_no_cycle_is_dropped_from_a_campaign_with_another_start(providers):
+    start = hpcda.download_ifs("own.nc", start=str(at(0)), cycles=1, degrees=30)
+    own = {"initial.path": start, "observations.files": "absent.csv", "model.grid": 30}
+    inputs = Inputs(hpcda.load_config("today", own))
+    keep_record(Path(), inputs.config, {}, 0)
+    write_reference(".", inputs.reference_frames())
+    later = hpcda.download_ifs("later.nc", start=str(at(2)), degrees=30)
+    for overrides in ({}, {"initial.path": later}):
+        with pytest.raises(hpcda.InputError, match="from another start"):
+            hpcda.catch_up("today", ".", overrides | {"catch_up.keep_cycles": 1})
 
 
 def test_a_second_command_leaves_the_folder_alone(providers, capsys):

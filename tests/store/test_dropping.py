@@ -111,3 +111,12 @@ def test_the_report_scores_the_kept_cycles_under_their_own_numbers(
     compared = json.loads((tmp_path / "both" / "comparison.json").read_text())
     assert compared["cycles"] == [7, 8]
     assert compared["campaigns"][1]["error_over_first"] == pytest.approx(1)
+
+
+def test_a_link_to_a_folder_is_replaced_with_nothing_left(tmp_path):
+    for name in ("old", "new"):
+        (tmp_path / name).mkdir()
+        with dropping.files.drafting(tmp_path / "latest") as link:
+            link.symlink_to(name)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["latest", "new", "old"]
+    assert (tmp_path / "latest").resolve().name == "new"

@@ -111,10 +111,12 @@ class Observing:
                 nodes = max(nodes, len(self._support(screened)))
         if self._settings.files and not rows:
             nodes = len(self._drawn_support())
-        room = min(_rounded(nodes), self._layout.grid.size // 2) if self._is_sparse(nodes) else 0
+        room = (
+            min(self._rounded(nodes), self._layout.grid.size // 2) if self._is_sparse(nodes) else 0
+        )
         for doubt in tally.doubts():
             logger.warning(doubt)
-        return Survey(digests, _rounded(rows), room, tally, has_heights)
+        return Survey(digests, self._rounded(rows), room, tally, has_heights)
 
     @cached_property
     def capacity(self) -> int:
@@ -233,6 +235,11 @@ class Observing:
         support = self._synthetic.support if self._synthetic else np.zeros(0, int)
         return np.arange(self._layout.grid.size) if support is None else support
 
+    def _rounded(self, count: int) -> int:
+        """Up by as much as a quarter if every run has new reports, so that few must compile."""
+        step = max(ROUND, 2 ** count.bit_length() // 8) if self._config.catch_up else ROUND
+        return -(-count // step) * step
+
     def _is_sparse(self, nodes: int) -> bool:
         """Whether it pays to focus the model on so many. Only GenCast can be focused."""
         return not self._config.model.factory and nodes <= self._layout.grid.size // 2
@@ -243,10 +250,6 @@ def room_for_observations(config: Config) -> float:
     method = config.filter.build()
     samples = config.filter.particles + method.update.samples
     return MAX_VALUES // samples if method.needs_innovations else math.inf
-
-
-def _rounded(count: int) -> int:
-    return -(-count // ROUND) * ROUND
 
 
 def _digest(reports: pd.DataFrame) -> str:

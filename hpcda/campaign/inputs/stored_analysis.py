@@ -96,6 +96,11 @@ class StoredAnalysis:
         store = self._store
         axis = "kept_time" if "kept_time" in store.dims else "time"
         whole = "kept_member" not in store.dims and set(self._layout.variables) <= set(store)
+        if time < store.time.values[0]:
+            raise InputError(
+                f"{self._folder} has dropped the cycle of {show(time)}, which the model needs too. "
+                "Start from a later cycle."
+            )
         if not whole or time not in store[axis].values:
             raise InputError(
                 f"{self._folder} has not kept whole members at {show(time)}. Start from its last "
