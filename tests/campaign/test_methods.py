@@ -8,6 +8,7 @@ import xarray as xr
 
 import hpcda
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.inputs.observing import room_for_observations
 from hpcda.cli import main
 from hpcda.filtering.pool import MOST_SAMPLES
 from hpcda.store.predictions import read_predictions
@@ -158,7 +159,21 @@ def test_predictions_that_are_undefined_for_all_stop_the_run(tmp_path):
 
 
 def test_too_many_predictions_are_refused_before_any_work(tiny_config, tmp_path, monkeypatch):
-    monkeypatch.setattr("hpcda.campaign.inputs.observing.MAX_VALUES", 10 * (7 + MOST_SAMPLES))
+    most = 10 * (7 + MOST_SAMPLES)
+    monkeypatch.setattr("hpcda.campaign.inputs.observing.MAX_SYNTHETIC_VALUES", most)
     with pytest.raises(hpcda.InputError, match=r'48 observations.*"hybrid" takes 10'):
         hpcda.run(tiny_config, tmp_path / "run", {"filter.method": "hybrid"})
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_default_filter_takes_a_dense_network_whole_but_thins_reports():
+    dense = hpcda.load_config("paper-stations", {"filter.method": "hybrid"})
+    assert room_for_observations(dense) > 13 * 33_960 + 5 * 6158
+    assert room_for_observations(hpcda.load_config(dense, {"observations.files": "a"})) < 150_000
+
+
+def test_a_published_field_that_the_model_lacks_is_refused_at_once(tiny_config, tmp_path):
+    table = {"source": "x", "cycles": [1, 2], "area_weighted": True, "free": {"temperature@70": 1}}
+    with pytest.raises(hpcda.InputError, match="'temperature@70', which the model lacks"):
+        hpcda.run(tiny_config, tmp_path / "run", {"published": table})
     assert not (tmp_path / "run").exists()

@@ -60,6 +60,8 @@ class Inputs:
             self.seed = zlib.crc32(f"{config.seed} after {start.taken[1]}".encode()) % 2**31
 
         self.layout, self._read, self._static = layouts = self.loader.layouts(start.first.grid)
+        if config.published:
+            config.published.check_fields(self.layout)
         later = self.time(np.arange(1, config.cycles + 1))
         self._reference, self.verified = open_reference(config, self.loader, start, later, layouts)
         self._ground = start.first.static(self._static, start.taken[1])

@@ -28,6 +28,7 @@ from hpcda.observations.tally import Tally
 from hpcda.store.predictions import MAX_VALUES
 
 ROUND = 256  # capacities are multiples, so that a longer campaign often finds its programs cached
+MAX_SYNTHETIC_VALUES = 2**30  # of a pool, 4 GiB on each rank; MPI counts them in 32 bits
 FORECAST_FLOOR = 0.5  # of the typical change in 12 hours
 
 logger = logging.getLogger(__name__)
@@ -249,7 +250,10 @@ def room_for_observations(config: Config) -> float:
     """How many a cycle can have, if the filter holds every sample's prediction of each."""
     method = config.filter.build()
     samples = config.filter.particles + method.update.samples
-    return MAX_VALUES // samples if method.needs_innovations else math.inf
+    # Reports are thinned to fit. A synthetic network is the experiment itself, and never is.
+    is_whole = method.update.samples and not config.observations.files
+    most = MAX_SYNTHETIC_VALUES if is_whole else MAX_VALUES
+    return most // samples if method.needs_innovations else math.inf
 
 
 def _digest(reports: pd.DataFrame) -> str:
