@@ -3,8 +3,10 @@
 A download that was cut short goes on when you run the same command.
 
 hpcda download                  all that `hpcda run paper` needs
-hpcda download mini 0p25deg     other official models, with their statistics
+hpcda download mini             all that `hpcda run mini` needs
+hpcda download 1p0deg           an official model, with its statistics
 hpcda download era5 --start 2021-07-14T00:00 --cycles 10 --out july.nc
+hpcda download observations --start 2021-07-14T00:00 --cycles 10
 hpcda download ifs              a start from ECMWF's newest analysis
 """
 
@@ -73,7 +75,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "names",
         nargs="*",
         metavar="NAME",
-        help="paper (the default), 1p0deg, mini, 0p25deg, operational; "
+        help="paper (the default), paper-blocks, paper-stations, mini, 1p0deg, 0p25deg, "
+        "operational; "
         f"or, on its own, a download by date: {', '.join(_KINDS)}",
     )
     parser.add_argument(

@@ -6,10 +6,11 @@ hpcda init demo > my.toml
 import argparse
 
 import hpcda
+from hpcda.config.loading import PRESETS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("preset", metavar="PRESET", help="demo, lorenz96 or paper")
+    parser.add_argument("preset", metavar="PRESET", help=", ".join(PRESETS))
 
 
 def main(arguments: argparse.Namespace) -> None:
