@@ -22,7 +22,7 @@ COMMANDS = {
     "observations": "print what is read from observation files",
     "smooth": "estimate each cycle from later observations too",
     "init": "print a preset as a commented config",
-    "download": "get GenCast's official files, or frames of ERA5",
+    "download": "get GenCast's official files, or states and observations for any date",
     "train": "fit a small GenCast to a gridded series",
     "simulate": "make a chaotic global atmosphere to train on",
 }

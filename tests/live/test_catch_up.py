@@ -93,7 +93,7 @@ def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, mo
     analysis = hpcda.open_store(folder / "analysis.zarr")
     np.testing.assert_array_equal(analysis.time, [at(2), at(3), at(4)])
     assert (analysis.observations_used > 0).values.tolist() == [False, True, True]
-    assert sorted(path.name for path in folder.glob("fetched/gdas*")) == [name_of(3), name_of(4)]
+    assert sorted(path.name for path in folder.glob("fetched/*bufr")) == [name_of(3), name_of(4)]
     reports = hpcda.read_feedback(folder).query("kind != 'superobservation'").cycle.value_counts()
     assert reports[3] == reports[4] == (first.kind != "superobservation").sum() // 2
     assert not (folder / "predictions").exists()
@@ -231,7 +231,7 @@ def test_no_cycle_is_dropped_from_a_campaign_with_another_start(providers):
     keep_record(Path(), inputs.config, {}, 0)
     write_reference(".", inputs.reference_frames())
     later = hpcda.download_ifs("later.nc", start=str(at(2)), degrees=30)
-    for overrides in ({}, {"initial.path": later}):
+    for overrides in ({}, own | {"initial.path": later}):
         with pytest.raises(hpcda.InputError, match="from another start"):
             hpcda.catch_up("today", ".", overrides | {"catch_up.keep_cycles": 1})
 
