@@ -194,6 +194,7 @@ def write_plane(folder, rows, cycles=3, members=4):
         )
         write_reference(folder, store)
         (folder / "reference.zarr").rename(folder / f"{name}.zarr")
-    write_reference(folder, truth.to_dataset(name="state"))
+    older = truth[:1].assign_coords(time=times[:1] - np.timedelta64(1, "h"))  # a start has two
+    write_reference(folder, xr.concat([older, truth], "time").to_dataset(name="state"))
     write_record(folder, cycles, members, 0, {"filter": {"method": "letkf"}})
     return folder
