@@ -10,6 +10,7 @@ import xarray as xr
 
 import hpcda
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.inputs.stored_analysis import StoredAnalysis
 from hpcda.cli import main
 from hpcda.models.lorenz96 import lorenz96
 from hpcda.store import EnsembleStore
@@ -146,3 +147,20 @@ def test_a_bad_forecast_is_refused(ring_campaign, arguments, message, capsys, mo
     assert main(["forecast", ".", *arguments]) == 2
     assert message in capsys.readouterr().err
     assert not (ring_campaign / "forecasts").exists()
+
+
+def test_a_diverged_analysis_gives_a_warning_unless_another_model_made_it(
+    tiny_config, tiny_campaign, tmp_path, caplog
+):
+    particles(tiny_config, 1, path=tiny_campaign)
+    assert "diverged" not in caplog.text
+    folder, read = shutil.copytree(tiny_campaign, tmp_path / "run"), StoredAnalysis._particle
+    with mock.patch.object(StoredAnalysis, "_particle", lambda *which: 100 * read(*which)):
+        particles(tiny_config, 1, path=folder)
+        assert caplog.text.count("may have diverged") == 1
+
+        record = json.loads((folder / "record.json").read_text())
+        record["inputs"]["model.checkpoint"] = "another"
+        (folder / "record.json").write_text(json.dumps(record))
+        with pytest.raises(hpcda.InputError, match="Check its units"):
+            particles(tiny_config, 1, path=folder)

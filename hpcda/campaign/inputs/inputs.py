@@ -1,6 +1,7 @@
 """The files that a config names, opened and checked against each other."""
 
 import hashlib
+import logging
 import zlib
 from collections.abc import Callable
 from functools import cached_property
@@ -30,6 +31,8 @@ from hpcda.store.record import ENSEMBLE_KEY, read_record, reports_key
 
 # Among the hashes of every campaign that was not begun under the first rules.
 _RULES = {"the rules for gridded files": "version 2"}
+
+logger = logging.getLogger(__name__)
 
 
 class Inputs:
@@ -118,17 +121,16 @@ class Inputs:
 
     def examine(self) -> dict[str, str]:
         """Check the values of every frame, and return a SHA-256 for each input."""
+        model = _file_digests(self.loader.files)
+        model |= self.loader.examine(self.scaling, self._start.first.source)
         hashes = {} if self._first_rules else dict(_RULES)
-        for name, path in (self.loader.files | self.observing.network_files()).items():
-            with path.open("rb") as file:
-                hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        hashes |= self.loader.examine(self.scaling, self._start.first.source)
+        hashes |= model | _file_digests(self.observing.network_files())
         hashes["the static fields"] = _digest(self._ground)
         hashes["the starting time"] = _digest(minutes(self.start))
         if self.config.model.factory:
             hashes[TRUTH_KEY] = truth_identity(self.config)
         orientation = Orientation(self.layout)
-        hashes |= self._examine_start(orientation)
+        hashes |= self._examine_start(orientation, model)
         if self._start.taken[1] != self.start:  # a cold start is of another season, perhaps
             self._check_orientation(orientation)
             orientation = Orientation(self.layout)
@@ -181,15 +183,24 @@ class Inputs:
                     'either, filter.covariance = "ensemble", or "auxiliary" with no filter.probes.'
                 )
 
-    def _examine_start(self, orientation: Orientation) -> dict[str, str]:
+    def _examine_start(self, orientation: Orientation, model: dict[str, str]) -> dict[str, str]:
         """The first member's frames go to `orientation`, for the reference to follow."""
         start, newest, hashes = self._start, hashlib.sha256(), {}
+        is_ours, has_drifted = (
+            isinstance(start.source, StoredAnalysis) and start.source.is_of(model),
+            False,
+        )
         for index in range(self.members):
             particle = self._member(index)
             member = f"member {start.members[index]} of " if self.members > 1 else ""
             own = Orientation(self.layout) if index else orientation
             for state, time in zip(particle, start.taken, strict=True):
-                self._check(state, member + start.first.source, time)
+                try:
+                    self._check(state, member + start.first.source, time)
+                except InputError:
+                    if not is_ours:
+                        raise
+                    has_drifted = True
                 own.add(state, member + start.first.source, time)
             if index:
                 self._check_orientation(own)
@@ -197,6 +208,12 @@ class Inputs:
             if index == 0 and not isinstance(start.source, Twin | StoredAnalysis):
                 for cycle, state in enumerate(particle, -1):
                     hashes[f"the frame of {show(self.time(cycle))}"] = _digest(state)
+        if has_drifted:
+            logger.warning(
+                "Some fields of %s are far from the model's climate, so that campaign may have "
+                "diverged. Read its report before you trust what starts from it.",
+                start.first.source,
+            )
         if self.members > 1 or isinstance(start.source, StoredAnalysis):
             hashes[ENSEMBLE_KEY] = newest.hexdigest()
         return hashes
@@ -258,6 +275,14 @@ def _has_first_rules(folder: Path | None) -> bool:
     if folder is None or not is_campaign(folder):
         return False
     return not _RULES.keys() <= read_record(folder)["inputs"].keys()
+
+
+def _file_digests(files: dict[str, Path]) -> dict[str, str]:
+    digests = {}
+    for name, path in files.items():
+        with path.open("rb") as file:
+            digests[name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests
 
 
 def _digest(values: np.ndarray) -> str:

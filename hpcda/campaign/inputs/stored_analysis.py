@@ -66,6 +66,10 @@ class StoredAnalysis:
         self._times = (times[self._row] - step * [1, 0])[-frames:]
         self.members = list(range(self._store.sizes["member"]))
 
+    def is_of(self, model: dict[str, str]) -> bool:
+        """Whether the model with these hashes made it, so that it has that model's units."""
+        return model.items() <= self._record["inputs"].items()
+
     def of_member(self, member: int) -> PlainFrames:
         if member not in self.members:
             raise InputError(f"{self._folder} has no member {member}. Correct the key `member`.")
