@@ -113,6 +113,7 @@ def _earthly_fields(
     calm = [name.endswith(("wind", "velocity", "pressure", "12hr")) for name, _ in layout.channels]
     contrast = np.where(calm, 0.3, 1) * deviation * np.cos(np.radians(2 * lat))[..., None]
     states = generator.standard_normal((1, frames, *layout.shape), np.float32)
+    states[:, :, [0, -1]] = states[:, :, [0, -1], :1]  # a pole is one place, with one value
     states *= change / np.sqrt(2)
     states += mean + contrast
     fields = layout.unstack(states, ("batch", "time"))
