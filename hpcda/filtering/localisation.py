@@ -114,7 +114,7 @@ def _widest_spacing(domain: Domain) -> float:
 
 
 @lru_cache(maxsize=1)
-def _nodes_of(domain: Domain) -> KDTree:
+def nodes_of(domain: Domain) -> KDTree:
     return KDTree(domain.positions())
 
 
@@ -184,7 +184,7 @@ class Boxes:
     """The grid in boxes, each of which makes one solve with the observations nearest its centre."""
 
     def __init__(self, domain: Domain, observed: np.ndarray, radius: float) -> None:
-        self._nodes, self._observed, self._radius = _nodes_of(domain), observed, radius
+        self._nodes, self._observed, self._radius = nodes_of(domain), observed, radius
         self._centres, sites = np.zeros(domain.size, int), _Sites(observed)
 
         def reach(centre: np.ndarray) -> float:
@@ -224,7 +224,7 @@ def boxes_of(domain: Domain, observed: np.ndarray, radius: float) -> Boxes:
 
 @lru_cache(maxsize=1)
 def _boxes_of(domain: Domain, observed: bytes, radius: float, _: int) -> Boxes:
-    return Boxes(domain, np.frombuffer(observed).reshape(-1, _nodes_of(domain).m), radius)
+    return Boxes(domain, np.frombuffer(observed).reshape(-1, nodes_of(domain).m), radius)
 
 
 def _balls(tree: KDTree, reach: Callable[[np.ndarray], float]) -> Iterator[tuple[int, np.ndarray]]:

@@ -19,6 +19,7 @@ from hpcda.filtering.model_error import Estimate, learn
 from hpcda.filtering.observed import Predictions
 from hpcda.filtering.pool import MOST_SAMPLES, change_slots, changes_kept, survey
 from hpcda.filtering.regions import Region
+from hpcda.filtering.ridge import with_ridge
 from hpcda.filtering.turning import SCALES, Gaussians, gaussians, split_by_scale
 from hpcda.filtering.updates.kalman import KalmanKeys, inflate
 
@@ -102,6 +103,7 @@ class PooledKalman(KalmanKeys):
         pool = survey(engine, ensemble, y, innovations, mean, changes, pull, probes, rng)
         positions = seen.innovations.positions
         radius = self.radius or pooled_radius(engine.domain, self.particles, positions)
+        pool = with_ridge(pool, len(probes), engine.domain, innovations, radius, rng)
         return seen._replace(
             innovations=replace(seen.innovations, pool=pool),
             so_far=last._replace(
