@@ -95,6 +95,8 @@ class Results:
         self.has_reference = verified > 0
         self.scored = self.first - 1 + (verified or len(self.times))
         self.assimilates = bool(self.analysis["observations_used"].values.any())
+        sources = map(self.settings["observations"].get, ("files", "synthetic"))
+        self.is_forecast = not (self.assimilates or any(sources) or self.settings.get("catch_up"))
         self.fields = [
             Field(name, level, str(self.analysis[f"{name}_mean"].attrs.get("units", "")))
             for name, level in layout_of(self.analysis).channels

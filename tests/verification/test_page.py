@@ -109,7 +109,7 @@ def test_names_from_users_files_stay_text(tmp_path, visit):
     ("make", "note", "maps"),
     [
         (MadeUp(reference=False, draws=0).write, "no reference", 4),
-        (MadeUp(SMALL, 1, 1, 0, idle=(1,), reference=False).write, "assimilated nothing", 2),
+        (MadeUp(SMALL, 1, 1, 0, idle=(1,), reference=False).write, "it is not verified", 2),
         (MadeUp(SMALL, free=0, keep=Keep(0), settings={"cycles": 9}).write, "4 of 9", 3),
         (MadeUp(keep=Keep(2, [SEA], 3)).write, "2 of 8 members", 5),
         (MadeUp(SMALL, verified=3).write, "reference ends after cycle 3", 5),
@@ -125,6 +125,20 @@ def test_any_campaign_has_a_page(make, note, maps, tmp_path, visit, no_figures):
         assert page.locator("#maps canvas").count() == maps
         assert "NaN" not in page.inner_html("main") and "nan" not in page.inner_text("header")
     assert {"skill", "health"} < set(no_figures)
+
+
+@pytest.mark.parametrize(
+    ("files", "headline"), [([], "A forecast of 0.5 days"), (["a.csv"], "nothing has been")]
+)
+def test_only_a_campaign_that_has_no_observations_is_a_forecast(
+    files, headline, tmp_path, visit, no_figures
+):
+    settings = {"observations": {"files": files, "synthetic": []}}
+    made = MadeUp(SMALL, 1, 1, 0, idle=(1,), reference=False, settings=settings)
+    hpcda.report(folder := made.write(tmp_path / "run"))
+    page = visit(folder / "report.html")
+    assert headline in page.inner_text("h1")
+    assert ("observations used" in page.inner_text("header")) == bool(files)
 
 
 def test_a_real_ring_shows_its_model_error_and_its_smoother(

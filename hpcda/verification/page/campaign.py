@@ -96,15 +96,18 @@ def _scorecard(findings: Findings) -> dict[str, Any] | None:
 def _notes(findings: Findings) -> list[str]:
     """What a reader must know of this campaign to read the rest."""
     results, kept = findings.results, int(findings.scores.kept_members[0])
-    idle = int((findings.health["observations_used"] == 0).sum())
+    idle = 0 if results.is_forecast else int((findings.health["observations_used"] == 0).sum())
+    verified = "not verified" if results.is_forecast else "verified against observations"
     planned, size = results.settings["cycles"], results.size("filter")
     short, dropped = results.scored < results.cycles, results.first > 1
     notes = {
         f"It is not finished: {results.cycles} of {planned} cycles are complete.": results.cycles
         < planned,
-        "There is no reference, so it is verified against observations.": not results.has_reference,
+        f"There is no reference, so it is {verified}.": not results.has_reference,
         f"The reference ends after cycle {results.scored}, and so do the errors and maps.": short,
-        "There is no free ensemble to compare with.": "free" not in results.stores,
+        "There is no free ensemble to compare with.": not (
+            results.is_forecast or "free" in results.stores
+        ),
         f"The cycles before {results.first} were dropped, and this page leaves them out.": dropped,
         f"{idle} of {len(results.times)} cycles assimilated nothing.": idle,
         f"CRPS, ranks and members' spectra use the {kept} of {size} members kept.": 0 < kept < size,
