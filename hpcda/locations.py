@@ -57,4 +57,5 @@ def _how_to_get(key: str) -> str:
     if not names:
         return "Check its name, get it with `hpcda download` (see its --help)"
     name = max(names, key=lambda name: (cache_folder() / CHECKPOINTS[name]).exists())
-    return f"Run `hpcda download {name}` on a machine with internet access"
+    alone = " (`1p0deg` leaves out the paper's ERA5)" * (name == "paper" and "1p0deg" in names)
+    return f"Run `hpcda download {name}`{alone} on a machine with internet access"

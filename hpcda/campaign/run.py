@@ -176,7 +176,7 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
             f'sampler.guidance = "{config.sampler.guidance}"'
         )
     if config.observations.files:
-        lines.append(inputs.observing.describe())
+        lines.append(inputs.observing.describe(done))
     if config.filter.build().update.localised and unplaced:
         lines.append("A function's observations have no position: they are not localised")
     if inputs.loader.license:

@@ -125,13 +125,14 @@ class Observing:
         first = self.table(1)
         return first.capacity if first else self.survey.rows
 
-    def describe(self) -> str:
-        """A line on the files, for the log."""
+    def describe(self, done: int = 0) -> str:
+        """A line on the files, for the log of a campaign that has `done` some cycles."""
         within, left_out = self._spool.counts.total(), self._spool.left_out
+        observed, to_run = sum(n > done for n in self.survey.digests), self._config.cycles - done
         return (
             f"Read {within:,} reports for the cycles, and {left_out:,} of other times or none. "
             f"{self.survey.tally.describe()}. "
-            f"{len(self.survey.digests)} of {self._config.cycles} cycles have some in their window"
+            f"{observed} of {to_run} cycles to run have some in their window"
         )
 
     def counts(self) -> pd.DataFrame:
