@@ -1,8 +1,8 @@
 """The default filter when few particles observe many levels, near the poles and away from them.
 
-python -m benchmarks.levels [--particles 8 16 32] [--seeds 0 1 2] [--method letkf] [--no-ridge]
+python -m benchmarks.levels [--levels 14] [--seeds 0 1 2] [--set KEY=JSON] [--few-fields 4]
 
-The model is linear and exact: isotropic weather on 14 levels, which fades and is renewed. Every
+The model is linear and exact: isotropic weather on close levels, which fades and is renewed. Every
 level is observed at every second point. Errors are over those of Kalman's filter.
 """
 
@@ -21,7 +21,6 @@ from benchmarks.skill import run_quietly
 from hpcda.filtering import ridge
 from hpcda.models.gencast.noise import SphericalNoise
 
-LEVELS = tuple(range(300, 1000, 50))
 MEMORY, CHANGE, ERROR, STRIDE, POLAR = 0.9, 2.5, 0.1, 2, 65
 
 
@@ -35,7 +34,7 @@ class Weather(NamedTuple):
         return lambda z, sigma: z / (1 + sigma**2)
 
     def noise(self, key: Array) -> Array:
-        return jax.random.normal(key, (self.waves.shape[-1], 1, len(LEVELS)))
+        return jax.random.normal(key, (self.waves.shape[-1], 1, len(self.vertical)))
 
     def noise_covariance(self, field: Array) -> Array:
         return field
@@ -44,29 +43,29 @@ class Weather(NamedTuple):
         return MEMORY * particle[-1] + self.waves @ (z[:, 0] @ self.vertical.T)
 
 
-def weather(degrees: float) -> hpcda.Plugin:
-    grid = hpcda.Grid.equiangular(degrees)
+def weather(degrees: float, count: int) -> hpcda.Plugin:
+    grid, levels = hpcda.Grid.equiangular(degrees), range(1020 - 20 * count, 1020, 20)
     harmonics = SphericalNoise.on(grid)
     waves = np.einsum("myl,msx->yxmsl", harmonics.legendre, harmonics.fourier)
     waves = (waves / (1 + np.arange(waves.shape[-1]) / 4)).reshape(*grid.shape, -1)
     waves = waves[..., waves.any(axis=(0, 1))]
     waves *= CHANGE / np.linalg.norm(waves[0, 0])
-    apart = np.abs(np.subtract.outer(LEVELS, LEVELS))
-    model = Weather(np.float32(waves), np.float32(np.linalg.cholesky(np.exp(-apart / 150))))
+    apart = np.abs(np.subtract.outer(levels, levels))
+    model = Weather(np.float32(waves), np.float32(np.linalg.cholesky(np.exp(-apart / 60))))
     return hpcda.Plugin(
         model,
         grid,
         ["temperature"],
         start=lambda key: model.state(np.zeros((1, 1, 1, 1), np.float32), model.noise(key)),
         stddev=CHANGE / (1 - MEMORY**2) ** 0.5,
-        levels=LEVELS,
+        levels=levels,
         on_levels=["temperature"],
     )
 
 
-def kalman_variance(degrees: float, cycles: int) -> np.ndarray:
+def kalman_variance(degrees: float, count: int, cycles: int) -> np.ndarray:
     """`(cycles, lat)`. Each vertical mode is a filter of its own, in the waves' amplitudes."""
-    waves, vertical = (np.asarray(one, float) for one in weather(degrees).model)
+    waves, vertical = (np.asarray(one, float) for one in weather(degrees, count).model)
     seen, unit = waves[::STRIDE, ::STRIDE].reshape(-1, waves.shape[-1]), np.eye(waves.shape[-1])
     found = np.zeros((cycles, len(waves)))
     for mode in np.linalg.eigvalsh(vertical @ vertical.T):
@@ -75,16 +74,21 @@ def kalman_variance(degrees: float, cycles: int) -> np.ndarray:
             prior = MEMORY**2 * covariance + mode * unit
             covariance = np.linalg.inv(np.linalg.inv(prior) + seen.T @ seen / ERROR**2)
             found[cycle] += ((waves @ covariance) * waves).sum(axis=-1).mean(axis=1)
-    return found / len(LEVELS)
+    return found / count
 
 
-def measure(folder: Path, degrees: float, cycles: int, **settings: Any) -> dict[str, float]:
+def measure(
+    folder: Path, degrees: float, count: int, cycles: int, **settings: Any
+) -> dict[str, float]:
     """Over the second half of a campaign, with every row of the grid counting the same."""
     network = {"variables": ["temperature"], "stride": STRIDE, "error": ERROR}
     chosen = {
-        "model": {"factory": f"{__file__}:weather", "options": {"degrees": degrees}},
+        "model": {
+            "factory": f"{__file__}:weather",
+            "options": {"degrees": degrees, "count": count},
+        },
         "observations.synthetic": [network],
-        "filter": {},
+        "filter": {"particles": 8},
         "sampler": {"preset": "fast"},
     }
     quiet = {"cycles": cycles, "free.members": 0, "output.report": False}
@@ -93,7 +97,8 @@ def measure(folder: Path, degrees: float, cycles: int, **settings: Any) -> dict[
     late, others = slice(cycles // 2, None), ("time", "level", "lon")
     error = ((ours.temperature_mean - truth.temperature)[late] ** 2).mean(others).values
     spread = (ours.temperature_spread[late] ** 2).mean(others).values
-    best, is_polar = kalman_variance(degrees, cycles)[late].mean(axis=0), abs(ours.lat) > POLAR
+    best = kalman_variance(degrees, count, cycles)[late].mean(axis=0)
+    is_polar = abs(ours.lat.values) > POLAR
     return {
         f"{band}_{name}": float(np.sqrt(variance[rows].sum() / best[rows].sum()))
         for band, rows in (("polar", is_polar), ("other", ~is_polar))
@@ -103,23 +108,22 @@ def measure(folder: Path, degrees: float, cycles: int, **settings: Any) -> dict[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--particles", type=int, nargs="+", default=[8, 16, 32])
+    parser.add_argument("--levels", type=int, default=14)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--degrees", type=float, default=15)
     parser.add_argument("--cycles", type=int, default=12)
-    parser.add_argument("--method", default="hybrid")
-    parser.add_argument("--no-ridge", action="store_true", help="show what the ridge prevents")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=JSON")
+    parser.add_argument(
+        "--few-fields", type=int, default=ridge.FEW_FIELDS, help="so many get no ridge"
+    )
     options = parser.parse_args()
-    if options.no_ridge:
-        ridge.FEW_FIELDS = len(LEVELS)
-    for size in options.particles:
-        found = []
-        for seed in options.seeds:
-            with tempfile.TemporaryDirectory() as folder:
-                chosen = {"seed": seed, "filter.particles": size, "filter.method": options.method}
-                found.append(measure(Path(folder), options.degrees, options.cycles, **chosen))
-        means = {key: round(float(np.mean([one[key] for one in found])), 2) for key in found[0]}
-        print(json.dumps({"particles": size} | means), flush=True)
+    ridge.FEW_FIELDS, found = options.few_fields, []
+    chosen = {key: json.loads(value) for key, value in (one.split("=", 1) for one in options.set)}
+    for seed in options.seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            size = options.degrees, options.levels, options.cycles
+            found.append(measure(Path(folder), *size, seed=seed, **chosen))
+    print(json.dumps({key: float(np.mean([one[key] for one in found])) for key in found[0]}))
 
 
 if __name__ == "__main__":

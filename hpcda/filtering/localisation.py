@@ -123,7 +123,7 @@ class _Sites:
 
     def __init__(self, observed: np.ndarray) -> None:
         self.placed = observed[np.isfinite(observed).all(axis=1)]
-        sites, self._rows = _runs(self.placed)
+        sites, self._rows = runs(self.placed)
         self._tree = KDTree(sites)
 
     def reach(self, centre: np.ndarray) -> float:
@@ -135,7 +135,7 @@ class _Sites:
         return distance[np.searchsorted(np.cumsum(self._rows[nearest]), BOX_ROWS)]
 
 
-def _runs(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def runs(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each run of equal positions, and its length."""
     starts = np.flatnonzero(np.diff(positions, axis=0, prepend=np.nan).any(axis=1))
     return positions[starts], np.diff(starts, append=len(positions))
@@ -160,7 +160,7 @@ def taper_between(rows: np.ndarray, places: np.ndarray, radius: float) -> np.nda
     If no observation has a position, nothing is localised. If only some lack one, the taper must
     stay a correlation, or they would be counted twice. So they have `TIE` with every place.
     """
-    table, (rows, down), (places, across) = _taper_table(), _runs(rows), _runs(places)
+    table, (rows, down), (places, across) = _taper_table(), runs(rows), runs(places)
     steps = np.nan_to_num(cdist(rows, places) * ((len(table) - 1) / radius), copy=False)
     taper = table[np.minimum(steps + 0.5, len(table) - 1).astype(np.int32)]
     unplaced, others = (np.isnan(one).any(axis=1) for one in (rows, places))

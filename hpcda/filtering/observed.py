@@ -26,6 +26,7 @@ class Observed:
         average: The function from its output to the rows of `observations`.
         averaged: The rows of `observations` that stand for several reports.
         group, positions: Of the used observations, as in `Innovations`.
+        field: A number for each one's variable and nearest model level. A group may span several.
         support: The padded grid nodes that guidance differentiates at, if they vary by cycle.
     """
 
@@ -35,6 +36,7 @@ class Observed:
     average: Any
     averaged: np.ndarray
     group: np.ndarray
+    field: np.ndarray
     positions: np.ndarray
     support: np.ndarray | None
 

@@ -115,7 +115,9 @@ def survey(
 
     def of_probe(number: int, particle: np.ndarray) -> np.ndarray | list[np.ndarray]:
         probe = probes.get(number)
-        return [] if probe is None else predict(probe - particle[-1], probe_turns)
+        if probe is None or not np.isfinite(probe).all(where=np.isfinite(particle[-1])):
+            return []  # a failed probe would count as a draw with no variance
+        return predict(probe - particle[-1], probe_turns)
 
     members = engine.rows(ensemble, of_member, (len(even), count))
     members[:, 1:] -= members[:, 1:].mean(axis=0)

@@ -50,6 +50,12 @@ class Pool(NamedTuple):
         return np.sqrt(self(whole**2 - (1 - self.weight) * instrument**2))
 
 
+def nearest_channel(layout: Layout, variable: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """A number for each pair of a variable's code and the model's nearest level."""
+    layer = np.where(np.isnan(level), 0, 1 + nearest(np.log(sorted(layout.levels)), np.log(level)))
+    return variable * (len(layout.levels) + 2) + layer
+
+
 def reduce_reports(
     reports: pd.DataFrame, layout: Layout, time: np.ndarray, quality: Quality, room: float = np.inf
 ) -> tuple[np.ndarray, Pool]:
@@ -68,8 +74,7 @@ def reduce_reports(
 
     rows, delay = np.flatnonzero(status == Status.USED), np.abs(keys["time"] - time)
     node = nearest_nodes(layout.globe, reports["lat"], reports["lon"])
-    layer = np.where(np.isnan(level), 0, 1 + nearest(np.log(sorted(layout.levels)), np.log(level)))
-    channel = variable * (len(layout.levels) + 2) + layer
+    channel = nearest_channel(layout, variable, level)
     kind, width = (
         pd.factorize(reports["kind"])[0],
         by_name(reports["kind"], dict(quality.spacing), 0),

@@ -5,7 +5,6 @@ import pytest
 
 from benchmarks import levels
 from hpcda.data.grid import Grid
-from hpcda.filtering.innovations import Innovations
 from hpcda.filtering.pool import Pool
 from hpcda.filtering.ridge import with_ridge
 
@@ -19,8 +18,8 @@ def noise_covariance(place, fields, probed, members=0.0):
         members=np.full((SIZE, TURNS, fields), members, "f4"),
         probes=np.ones((probed * TURNS, fields), "f4"),
     )
-    seen = Innovations(*[None] * 4, np.arange(fields), np.tile(place, (fields, 1)))
-    probes = with_ridge(pool, probed, GRID, seen, RADIUS, np.random.default_rng(0)).probes
+    seen = np.arange(fields), np.tile(place, (fields, 1))
+    probes = with_ridge(pool, probed, GRID, *seen, RADIUS, np.random.default_rng(0)).probes
     found = probes.T @ probes / max(len(probes), 1)
     return np.diag(found).mean(), found[np.triu_indices(fields, 1)].mean()
 
@@ -43,5 +42,6 @@ def test_few_fields_and_those_of_no_place_are_left_alone(place, fields):
 
 
 def test_eight_particles_that_observe_14_levels_stay_near_kalmans_filter(tmp_path):
-    found = levels.measure(tmp_path, 30, 6, **{"filter.particles": 8})
-    assert all(0.7 < ratio < 1.5 for ratio in found.values()), found
+    found = levels.measure(tmp_path, 30, 14, 6)
+    assert max(found["polar_error"], found["other_error"]) < 1.3  # without the ridge, over 10
+    assert 0.5 < found["polar_spread"] < 1.5 and 0.5 < found["other_spread"] < 1.5

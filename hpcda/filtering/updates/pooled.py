@@ -103,7 +103,7 @@ class PooledKalman(KalmanKeys):
         pool = survey(engine, ensemble, y, innovations, mean, changes, pull, probes, rng)
         positions = seen.innovations.positions
         radius = self.radius or pooled_radius(engine.domain, self.particles, positions)
-        pool = with_ridge(pool, len(probes), engine.domain, innovations, radius, rng)
+        pool = with_ridge(pool, len(probes), engine.domain, y.field, positions, radius, rng)
         return seen._replace(
             innovations=replace(seen.innovations, pool=pool),
             so_far=last._replace(
