@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import hpcda
 from benchmarks.skill import run_quietly, score
+from hpcda.campaign.engine import RankEngine
 from hpcda.data.grid import Grid, Plane
 from hpcda.filtering import localisation, turning
 from hpcda.filtering.algebra import Algebra
@@ -19,6 +20,7 @@ from hpcda.filtering.model_error import Estimate, learn
 from hpcda.filtering.pool import CHANGES, FOLDS, Pool, change_folds, change_slots, member_folds
 from hpcda.filtering.regions import bisect, compact_regions
 from hpcda.filtering.turning import gaussians, turned_columns
+from hpcda.store.predictions import read_predictions
 
 GRID, RADIUS, ERROR = Grid.equiangular(15), 7000.0, 0.3
 GRIDS = st.sampled_from([GRID, Plane(5, 7), Plane(1, 12, (False, True)), Plane(4, 1)])
@@ -216,6 +218,20 @@ def test_the_departures_reveal_the_model_error(amplitude, damping):
             [np.tensordot(np.sqrt(used[:3]), pool.changes, axes=1).std() / lacking.std(), used[3]]
         )
     assert np.mean(found[20:], axis=0) == pytest.approx([amplitude, damping], rel=0.2, abs=0.03)
+
+
+@pytest.mark.parametrize("failed", [1, 2])
+def test_a_probe_that_is_not_finite_is_left_out(failed, tmp_path, monkeypatch):
+    def spoilt(engine, ensemble, probed, probe=RankEngine.probe):
+        found = probe(engine, ensemble, probed)
+        return found | {number: found[number] * np.nan for number in probed[:failed]}
+
+    monkeypatch.setattr(RankEngine, "probe", spoilt)
+    quiet = {"cycles": 1, "free.members": 0, "output.report": False, "filter.particles": 16}
+    run_quietly(hpcda.load_config("lorenz96", quiet), tmp_path)
+    probes = read_predictions(tmp_path, 1).pool.probes
+    assert len(probes) == 40 * (2 - failed) and probes.any(axis=1).all()
+    assert np.isfinite(hpcda.open_store(tmp_path / "analysis.zarr").state).all()
 
 
 def test_a_campaign_makes_up_for_noise_that_its_model_lacks(tmp_path):
