@@ -33,6 +33,7 @@ from hpcda.filtering import algebra
 from hpcda.filtering.cycle import Filter
 from hpcda.filtering.model_error import Estimate
 from hpcda.filtering.pool import CHANGES
+from hpcda.filtering.updates import pooled
 from hpcda.filtering.updates.pooled import PooledKalman
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
@@ -49,6 +50,7 @@ STEPS = {
     ],
     "compare": [(RankEngine, "observe"), (RankEngine, "_compare")],
     "survey the pool": [(PooledKalman, "examine")],
+    "ridge": [(pooled, "with_ridge")],
     "decide": [(RankEngine, "decide")],
     "update": [(PooledKalman, "apply"), (RankEngine, "resample"), (RankEngine, "combine")],
     "feedback, mean, spread": [(RankEngine, "save"), (Ensemble, "mean_and_spread")],
