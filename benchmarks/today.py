@@ -53,10 +53,10 @@ def measure(providers: Providers, work: Path, options: argparse.Namespace) -> di
             time.sleep(0.05)
         if running := [one for one in pair if one.poll() is None]:
             running[0].kill()
-        else:
-            longest = time.perf_counter() - began
         ended = [finish(one) for one in pair]
+        between = time.perf_counter()
         last = launch(ranks, *arguments, check=False)
+        longest = max(between - began, time.perf_counter() - between)  # about one whole command
         failed = [one for one in (*ended, last) if one.returncode not in (0, -9)]
         for one in failed:
             print(one.stdout, one.stderr, file=sys.stderr)
