@@ -1,6 +1,6 @@
 """The default filter when few particles observe many levels, near the poles and away from them.
 
-python -m benchmarks.levels [--levels 14] [--seeds 0 1 2] [--set KEY=JSON] [--few-fields 4]
+python -m benchmarks.levels [--levels 14] [--seeds 0 1 2] [--set KEY=VALUE] [--few-fields 4]
 
 The model is linear and exact: isotropic weather on close levels, which fades and is renewed. Every
 level is observed at every second point. Errors are over those of Kalman's filter.
@@ -18,6 +18,7 @@ from jax import Array
 
 import hpcda
 from benchmarks.skill import run_quietly
+from hpcda.config.loading import parse_overrides
 from hpcda.filtering import ridge
 from hpcda.models.gencast.noise import SphericalNoise
 
@@ -112,13 +113,13 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--degrees", type=float, default=15)
     parser.add_argument("--cycles", type=int, default=12)
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=JSON")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument(
         "--few-fields", type=int, default=ridge.FEW_FIELDS, help="so many get no ridge"
     )
     options = parser.parse_args()
     ridge.FEW_FIELDS, found = options.few_fields, []
-    chosen = {key: json.loads(value) for key, value in (one.split("=", 1) for one in options.set)}
+    chosen = parse_overrides(options.set)
     for seed in options.seeds:
         with tempfile.TemporaryDirectory() as folder:
             size = options.degrees, options.levels, options.cycles

@@ -186,10 +186,8 @@ class Inputs:
     def _examine_start(self, orientation: Orientation, model: dict[str, str]) -> dict[str, str]:
         """The first member's frames go to `orientation`, for the reference to follow."""
         start, newest, hashes = self._start, hashlib.sha256(), {}
-        is_ours, has_drifted = (
-            isinstance(start.source, StoredAnalysis) and start.source.is_of(model),
-            False,
-        )
+        is_ours = isinstance(start.source, StoredAnalysis) and start.source.is_of(model)
+        has_drifted = False
         for index in range(self.members):
             particle = self._member(index)
             member = f"member {start.members[index]} of " if self.members > 1 else ""
