@@ -1,6 +1,6 @@
 """The default filter when few particles observe many levels, near the poles and away from them.
 
-python -m benchmarks.levels [--levels 14] [--seeds 0 1 2] [--set KEY=VALUE] [--few-fields 4]
+python -m benchmarks.levels [--levels 14] [--seeds 0 1 2] [--set KEY=VALUE]
 
 The model is linear and exact: isotropic weather on close levels, which fades and is renewed. Every
 level is observed at every second point. Errors are over those of Kalman's filter.
@@ -19,7 +19,6 @@ from jax import Array
 import hpcda
 from benchmarks.skill import run_quietly
 from hpcda.config.loading import parse_overrides
-from hpcda.filtering import ridge
 from hpcda.models.gencast.noise import SphericalNoise
 
 MEMORY, CHANGE, ERROR, STRIDE, POLAR = 0.9, 2.5, 0.1, 2, 65
@@ -114,11 +113,8 @@ def main() -> None:
     parser.add_argument("--degrees", type=float, default=15)
     parser.add_argument("--cycles", type=int, default=12)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument(
-        "--few-fields", type=int, default=ridge.FEW_FIELDS, help="so many get no ridge"
-    )
     options = parser.parse_args()
-    ridge.FEW_FIELDS, found = options.few_fields, []
+    found = []
     chosen = parse_overrides(options.set)
     for seed in options.seeds:
         with tempfile.TemporaryDirectory() as folder:

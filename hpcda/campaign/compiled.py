@@ -15,7 +15,15 @@ from hpcda.campaign.inputs import Inputs
 from hpcda.diffusion.precision import full_precision
 from hpcda.diffusion.spectrum import as_fields
 from hpcda.filtering.keys import Purpose
-from hpcda.filtering.particle import Conditions, Draw, expect, label, look_ahead, sample_labelled
+from hpcda.filtering.particle import (
+    Conditions,
+    Draw,
+    Shifted,
+    expect,
+    label,
+    look_ahead,
+    sample_labelled,
+)
 from hpcda.parallel import Ensemble, Job, ParticleMap, World
 
 
@@ -64,6 +72,7 @@ class CompiledModel:
         skip: set[int],
         support: np.ndarray | None,
         ahead: Ahead | None = None,
+        shifts: Ensemble | None = None,
     ) -> Iterator[tuple[list[int], Draw]]:
         """Batch by batch, this rank's numbers and their draws.
 
@@ -82,8 +91,13 @@ class CompiledModel:
         terms = conditions.purpose, conditions.cycle, conditions.time
         model = self._model if support is None else self._model.focus(support)
         shared = self._world.replicate((model, conditions))
-        blank = Job(label(0, *terms), np.zeros(ensemble.shape, np.float32))
-        jobs = [Job(label(n, *terms), one) for n, one in ensemble.items() if n not in skip]
+        zeros = np.zeros(ensemble.shape, np.float32)
+        blank = Job(label(0, *terms), Shifted(zeros, zeros) if shifts else zeros)
+        jobs = [
+            Job(label(n, *terms), Shifted(one, shifts.own[n]) if shifts else one)
+            for n, one in ensemble.items()
+            if n not in skip
+        ]
         for own in program.steps(jobs):
             # A free member that is drawn in this call has no child to go on from yet.
             spare = ahead.jobs(program.slots - len(own), int(is_free)) if ahead else []
@@ -95,12 +109,12 @@ class CompiledModel:
     def trace(
         self,
         method: str,
-        shape: tuple[int, ...],
+        particle: Any,
         conditions: Conditions,
         support: np.ndarray | None = None,
     ) -> Traced:
-        """The program that a `method` above runs on particles of this `shape`."""
+        """The program that a `method` above runs on particles that are shaped as this one."""
         maps = {"expect": self._expect, "look_ahead": self._look_ahead, "sample": self._sample}
         model = self._model if support is None else self._model.focus(support)
         labels = np.shape(label(0, 0, 0, 0)) if method == "sample" else ()
-        return maps[method].trace(labels, shape, (model, conditions))
+        return maps[method].trace(labels, particle, (model, conditions))

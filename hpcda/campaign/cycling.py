@@ -2,21 +2,24 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from hpcda.campaign.crew import Crew
-from hpcda.campaign.engine import RankEngine
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.open_cycle import OpenCycle, stored_decision
+from hpcda.campaign.open_cycle import OpenCycle, stored_memory
 from hpcda.campaign.spectrum import campaign_spectrum, needs_spectrum
-from hpcda.filtering.cycle import Filter
+from hpcda.campaign.stored_engine import StoredEngine
+from hpcda.data.times import minutes
+from hpcda.filtering.keys import Key
+from hpcda.filtering.methods import State, kernel
+from hpcda.filtering.records import Info, Memory
+from hpcda.filtering.settings import Filter
 from hpcda.parallel import Ensemble
 from hpcda.parallel.scribe import Closing
 from hpcda.store import EnsembleStore, Keep
-from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics, update_diagnostics
-from hpcda.store.plan import Plan
+from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics, reported
 
 
 def ensemble_stores(inputs: Inputs, folder: Path) -> list[EnsembleStore]:
@@ -24,7 +27,7 @@ def ensemble_stores(inputs: Inputs, folder: Path) -> list[EnsembleStore]:
     config = inputs.config
     keep = Keep(config.output.members, config.output.variables, config.output.every)
     ensembles = [
-        ("analysis", config.filter.particles, filter_diagnostics(config.filter.build().update)),
+        ("analysis", config.filter.particles, filter_diagnostics(config.filter.build())),
         ("free", config.free_members, FREE_DIAGNOSTICS),
     ]
     return [
@@ -39,13 +42,13 @@ class CycledEnsemble:
 
     def __init__(self, crew: Crew, store: EnsembleStore, method: Filter | None) -> None:
         self._crew, self._store, self._method = crew, store, method
-        world, self._spectrum, self._last = crew.world, None, None
+        world, self._spectrum, self._memory = crew.world, None, Memory()
         if method and needs_spectrum(crew.inputs):
             arguments = crew.inputs, crew.model, store.path.parent, partial(crew.after_batch, 0)
             self._spectrum = campaign_spectrum(world, *arguments)
         self.cycles = world.on_root(lambda: store.cycles)
-        if method and method.update.learns:
-            self._last = world.on_root(partial(stored_decision, store, self.cycles, method.update))
+        if method and method.is_kalman:
+            self._memory = world.on_root(partial(stored_memory, store, self.cycles))
         self._closing: Closing | None = None
         self._hold(self._restore())
 
@@ -55,24 +58,32 @@ class CycledEnsemble:
         The scribe completes it on disk, while the work goes on.
         """
         crew, method, cycle = self._crew, self._method, self.cycles + 1
-        update = method.update if method else None
-        files = OpenCycle(crew.world, crew.scribe, self._store, cycle, update, self._closing)
-        engine = RankEngine(crew, files, method, self._spectrum, self._last)
-        # Handed over, so that the old particles are freed as soon as an update has replaced them.
+        time = cast(np.datetime64, crew.inputs.time(cycle)[()])
+        files = OpenCycle(crew.world, crew.scribe, self._store, cycle, self._closing)
+        engine = StoredEngine(crew, files, method, self._spectrum)
+        key, info = Key(crew.inputs.seed, cycle, int(minutes(time))), None
         if method:
-            ensemble, decision = method.step(engine, self._held.pop(), engine.y)
-            self._last = decision if method.update.learns else None
+            state = State(self._held.pop(), self._memory)
+            (ensemble, self._memory), info = kernel(method, engine)(key, state, engine.y)
+            del state
         else:
-            ensemble = engine.sample(self._held.pop(), None, False)
-        with engine.stopwatch("write"):
-            engine.save(ensemble)
+            ensemble = engine.sample(key, self._held.pop(), None, False)
+        with engine.timed("write"):
+            engine.save(ensemble, self._memory)
             mean, spread = ensemble.mean_and_spread()
 
-        time = cast(np.datetime64, crew.inputs.time(cycle)[()])
-        self._closing = files.complete(time, mean, spread, self._diagnostics(engine, files.plan))
+        rows = {"ancestor": engine.lineage, "replaced": files.plan.replaced, **engine.timed.seconds}
+        notes = []
+        if method and info:
+            moved = {"states_moved": engine.traffic.states, "bytes_moved": engine.traffic.bytes}
+            rows |= reported(method, info) | moved
+            notes.append(_describe(method, info))
+        if replaced := files.plan.replaced.sum():
+            notes.append(f"{replaced} non-finite replaced")
+        self._closing = files.complete(time, mean, spread, rows)
         self.cycles = cycle
         self._hold(ensemble)
-        return self._note(files.plan)
+        return "".join(f"  {note}" for note in notes if note)
 
     def _hold(self, ensemble: Ensemble) -> None:
         self._held = [ensemble]
@@ -89,23 +100,12 @@ class CycledEnsemble:
         start = world.on_root(lambda: inputs.particle(0, size))
         return Ensemble.build(world, size, shape, lambda _: start)
 
-    def _diagnostics(self, engine: RankEngine, plan: Plan) -> dict[str, Any]:
-        rows = {"ancestor": engine.lineage, "replaced": plan.replaced, **engine.stopwatch.seconds}
-        if self._method:
-            decided = update_diagnostics(self._method.update, plan.decision)
-            rows |= {name: value for name, _, value in decided} | {
-                "log_likelihood": plan.log_likelihood,
-                "observations_used": plan.observations_used,
-                "states_moved": engine.traffic.states,
-                "bytes_moved": engine.traffic.bytes,
-            }
-        return rows
 
-    def _note(self, plan: Plan) -> str:
-        notes = []
-        if self._method:
-            notes.append(self._method.update.describe(plan.decision))
-            notes.append("" if plan.observations_used else "no observation used")
-        if replaced := plan.replaced.sum():
-            notes.append(f"{replaced} non-finite replaced")
-        return "".join(f"  {note}" for note in notes if note)
+def _describe(method: Filter, info: Info) -> str:
+    if not info.observations_used:
+        return "no observation used"
+    if method.resamples:
+        return f"alpha {info.selection.alpha:.2g}  N_eff {info.selection.n_eff:.1f}"
+    if method.pooled:
+        return f"model error {info.model_error:.2f}"
+    return f"inflation {info.inflation:.2f}" * method.is_kalman

@@ -10,11 +10,10 @@ import numpy as np
 
 from hpcda.campaign.crew import Crew
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.screening import predict
-from hpcda.filtering.cycle import far_apart
 from hpcda.filtering.keys import Purpose
+from hpcda.filtering.methods import far_apart
 from hpcda.filtering.observed import Observed
-from hpcda.filtering.particle import Conditions
+from hpcda.filtering.particle import Conditions, predict
 from hpcda.parallel import Ensemble
 from hpcda.store.draws import write_draws
 
@@ -22,7 +21,12 @@ DEFAULT_DRAWS = 32
 
 
 def draw_if_due(
-    crew: Crew, parents: Ensemble, y: Observed, conditions: Conditions, folder: Path
+    crew: Crew,
+    parents: Ensemble,
+    shifts: Ensemble | None,
+    y: Observed,
+    conditions: Conditions,
+    folder: Path,
 ) -> None:
     """In the chosen cycle, draw from the proposal of member 0. Every rank calls this."""
     world, inputs, cycle = crew.world, crew.inputs, int(conditions.cycle)
@@ -33,19 +37,18 @@ def draw_if_due(
     if cycle != world.on_root(lambda: output.draws_cycle or _last_observed_cycle(inputs)):
         return
 
-    copies, _ = parents.resample(np.zeros(parents.size, int))
+    first = np.zeros(parents.size, int)
+    copies, shifts = parents.resample(first)[0], shifts.resample(first)[0] if shifts else None
     skip = set(range(parents.size)) - set(far_apart(count, parents.size))
-    conditions = conditions._replace(
-        purpose=np.int32(Purpose.PREDICTIVE_CHECK), observations=y.observations
-    )
+    conditions = conditions._replace(purpose=np.int32(Purpose.PREDICTIVE_CHECK))
     own: dict[int, np.ndarray] = {}
-    for numbers, (particles, finite, _) in crew.model.sample(copies, conditions, skip, y.support):
+    batches = crew.model.sample(copies, conditions, skip, y.support, shifts=shifts)
+    for numbers, (particles, finite, _) in batches:
         sound = zip(np.array(numbers, int)[finite].tolist(), particles[finite], strict=True)
-        own |= {number: y.listed(row) for number, row in predict(y, sound).items()}
+        own |= {number: y.listed(row) for number, row in predict(y, dict(sound)).items()}
         crew.after_batch(0)
-    drawn = {number: row for part in world.allgather(own) for number, row in part.items()}
-    if drawn:
-        world.on_root(lambda: write_draws(folder, cycle, [drawn[n] for n in sorted(drawn)]))
+    if drawn := parents.gathered(own):
+        world.on_root(lambda: write_draws(folder, cycle, drawn))
 
 
 def _last_observed_cycle(inputs: Inputs) -> int:

@@ -17,11 +17,8 @@ from hpcda.campaign.cycling import ensemble_stores
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.spectrum import basis_for, needs_spectrum
 from hpcda.diffusion.spectrum import Spectrum, as_fields
-from hpcda.filtering.localisation import BOX_ROWS
-from hpcda.filtering.particle import Conditions, look_ahead, sample_one
-from hpcda.filtering.pool import changes_kept, member_turns
-from hpcda.filtering.regions import compact_regions, whole_rows
-from hpcda.filtering.turning import turned_nodes
+from hpcda.filtering.model_error import changes_kept
+from hpcda.filtering.particle import Conditions, Shifted, look_ahead, sample_one
 from hpcda.parallel import World
 from hpcda.store.array import Array
 from hpcda.store.records import record_bytes
@@ -46,7 +43,11 @@ class Work:
         if y:
             focused = model if y.support is None else model.focus(y.support)
             spectrum = _blank_spectrum(inputs, model) if needs_spectrum(inputs) else None
-            guided = conditions._replace(observations=y.observations, spectrum=spectrum)
+            guided = conditions._replace(
+                observations=y.observations,
+                spectrum=spectrum,
+                nonnegative=inputs.layout.nonnegative,
+            )
             self._guided = focused, guided
         self._sample = partial(sample_one, self._sampler, self._solver)
 
@@ -87,18 +88,17 @@ class Work:
         """The steps that a run compiles for a cycle like this one, each to be traced by a call."""
         config, y, (model, free) = self._config, self._y, self._free
         method, trace = config.filter.build(), CompiledModel(world, self._inputs, model).trace
-        shape = self._particle.shape
+        particle, is_hybrid = self._particle, method.method == "hybrid"
         steps: dict[str, Callable[[], Traced]] = {}
         if y and method.looks_ahead:
-            # An update of the means gives each parent two more frames: its child's shift.
-            parent = (4, *shape[1:]) if method.acts_on == "means" else shape
+            parent = Shifted(particle, particle) if is_hybrid else particle
             steps["guided sample"] = partial(trace, "sample", parent, self._guided[1], y.support)
-            if method.acts_on == "means":
-                steps["look-ahead"] = partial(trace, "expect", shape, free)
+            if is_hybrid:
+                steps["look-ahead"] = partial(trace, "expect", particle, free)
             else:
                 each = free._replace(observations=y.one_by_one())
-                steps["look-ahead"] = partial(trace, "look_ahead", shape, each)
-        steps["forecast"] = partial(trace, "sample", shape, free)
+                steps["look-ahead"] = partial(trace, "look_ahead", particle, each)
+        steps["forecast"] = partial(trace, "sample", particle, free)
         return steps
 
     @cached_property

@@ -6,17 +6,18 @@ member that follows from it. Every rank's files are on disk before the cycle is 
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpcda.campaign.member_files import write_members
-from hpcda.filtering.updates import Update
+from hpcda.filtering.records import Memory
 from hpcda.parallel import Scribe, World
 from hpcda.parallel.scribe import Closing
-from hpcda.store import DamageError, EnsembleStore, paths
-from hpcda.store.plan import Plan
+from hpcda.store import DamageError, EnsembleStore, files, paths
+from hpcda.store.plan import Plan, memory_arrays, read_memory
 from hpcda.store.restart import Restart
 
 
@@ -32,7 +33,6 @@ class OpenCycle:
         scribe: Scribe,
         store: EnsembleStore,
         cycle: int,
-        update: Update | None,
         before: Closing | None,
     ) -> None:
         self.store, self.number, self.folder = store, cycle, store.path.parent
@@ -40,7 +40,7 @@ class OpenCycle:
         self._plan_written: Future[None] | None = None
         self._members_written: Future[None] | None = None
         saved = None if before else world.on_root(lambda: store.restart.load_plan(cycle))
-        self.plan = Plan.of(saved or {}, store.members, update and update.neutral())
+        self.plan = Plan.of(saved or {}, store.members)
 
     def begin(self) -> None:
         """As late as can be, so that the cycle before has had time to complete."""
@@ -80,9 +80,9 @@ class OpenCycle:
         write = partial(write_members, store, self.number, numbers, particles)
         self._members_written = self._scribe.write(write)
 
-    def bequeath(self, decision: Any) -> None:
+    def remember(self, memory: Memory) -> None:
         """Add to the plan what only the next cycle reads. It is large, so rank 0 is spared."""
-        arrays = self.plan._replace(decision=decision).arrays()
+        arrays = self.plan.arrays() | memory_arrays(memory)
         save = partial(self.store.restart.save_plan, self.number, arrays)
         self.write_on(self._world.size // 2, save)
 
@@ -100,8 +100,8 @@ class OpenCycle:
         return self._scribe.close(partial(self.store.commit, self.number, *contents))
 
 
-def stored_decision(store: EnsembleStore, cycle: int, update: Update) -> Any:
-    """What an update that learns knew at the end of a complete cycle."""
+def stored_memory(store: EnsembleStore, cycle: int) -> Memory:
+    """What a Kalman method knew at the end of a complete cycle."""
     try:
         saved = store.restart.load_plan(cycle) or {}
     except DamageError as error:
@@ -109,4 +109,19 @@ def stored_decision(store: EnsembleStore, cycle: int, update: Update) -> Any:
             f"{paths.plan(store.restart.path, cycle)} is damaged. It holds what was learned "
             "of the model's error. Restore it, or delete this one file to learn that anew."
         ) from error
-    return Plan.of(saved, store.members, update.neutral()).decision
+    return read_memory(saved)
+
+
+def take_over(store: EnsembleStore) -> bool:
+    """Whether an earlier release's Kalman update left the store. Its half-done cycle is deleted."""
+    restart, cycles = store.restart, store.cycles
+    plans = {}
+    for cycle in (cycles, cycles + 1):
+        with suppress(DamageError):  # which is reported where the plan is needed
+            plans[cycle] = restart.load_plan(cycle)
+    old = [cycle for cycle, plan in plans.items() if plan and "format" not in plan]
+    if old:
+        files.remove(restart.folder(cycles + 1))
+    if cycles in old:
+        restart.save_plan(cycles, Plan.of(plans[cycles] or {}, store.members).arrays())
+    return bool(old)

@@ -18,6 +18,7 @@ from hpcda.campaign.crew import Crew
 from hpcda.campaign.cycling import CycledEnsemble, ensemble_stores
 from hpcda.campaign.gpu.absence import cpu_warning
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.open_cycle import take_over
 from hpcda.campaign.tables import Tables
 from hpcda.cluster.jobs import own_job, record_job
 from hpcda.cluster.requeue import Requeuer
@@ -103,6 +104,14 @@ def _prepare(
         remove_drafts(folder / name)
     for store in stores:
         store.create()
+    analysis = stores[0]
+    goes_on = inputs.config.filter.build().is_kalman and analysis.cycles < inputs.config.cycles
+    if goes_on and take_over(analysis):
+        _say(
+            folder,
+            f"An earlier release began this campaign. From cycle {analysis.cycles + 1} it has "
+            "this release's Kalman update, with its own settings.",
+        )
 
 
 def _run_cycles(
@@ -177,7 +186,7 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
         )
     if config.observations.files:
         lines.append(inputs.observing.describe(done))
-    if config.filter.build().update.localised and unplaced:
+    if config.filter.build().is_kalman and unplaced:
         lines.append("A function's observations have no position: they are not localised")
     if inputs.loader.license:
         lines.append(f"The weights' licence: {inputs.loader.license.strip()}")

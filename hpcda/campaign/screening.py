@@ -6,11 +6,10 @@ Only rank 0 has the `table`. Every rank calls each function.
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from hpcda.filtering.observed import Observed
-from hpcda.filtering.particle import observe
+from hpcda.filtering.particle import predict
 from hpcda.observations.departures import Statistics
 from hpcda.observations.table import ESTIMATES, CycleTable
 from hpcda.parallel import Ensemble, World
@@ -18,21 +17,24 @@ from hpcda.store.feedback import write_feedback
 from hpcda.store.plan import BackgroundCheck
 
 
-def predict(y: Observed, particles: Iterable[tuple[int, np.ndarray]]) -> dict[int, np.ndarray]:
-    """By number, what each particle's newest state would have each report be."""
-    operator = jax.device_put(y.operator)
-    return {number: np.asarray(observe(operator, one[-1])) for number, one in particles}
-
-
 def check_background(
-    world: World, table: CycleTable | None, y: Observed, predicted: Collection[np.ndarray]
+    world: World,
+    table: CycleTable | None,
+    y: Observed,
+    predicted: Collection[np.ndarray],
+    noise: np.ndarray | float,
 ) -> tuple[Observed, BackgroundCheck]:
-    """Reject the reports that are far from the ensemble. `predicted` has this rank's particles'."""
+    """Reject the reports that are far from the ensemble. `predicted` has this rank's particles'.
+
+    `noise` is the variance that the model will add to those.
+    """
     unchecked = table.unchecked() if table else np.zeros(0, np.int8)
     verdict = world.broadcast(unchecked)  # any rank may save the plan
     if world.broadcast(table and table.to_check().any()):
         count = y.reports
         forecast = _statistics(world, lambda: (one[:count] for one in predicted), count)
+        variance = forecast.spread**2 + np.resize(noise, count)
+        forecast = forecast._replace(spread=np.sqrt(variance))
 
         def judge() -> tuple[np.ndarray, Observed]:
             assert table
@@ -56,7 +58,7 @@ def feedback_writer(
     verdict, estimates = np.zeros(0, np.int8), [np.zeros(0)] * len(ESTIMATES)
     if y and check:
         verdict, *estimates = check
-        estimates += _estimates(analysis.world, y, predict(y, analysis.items()).values())
+        estimates += _estimates(analysis.world, y, predict(y, analysis.own).values())
     return lambda: write_feedback(folder, cycle, table and table.feedback(verdict, estimates))
 
 

@@ -4,21 +4,19 @@ import json
 import math
 import os
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from hpcda.campaign.member_files import TOGETHER_BYTES, write_members
+from hpcda.config.tables import Config
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
-from hpcda.filtering.cycle import Filter
-from hpcda.filtering.regions import compact_regions, whole_rows
-from hpcda.filtering.smoothing import LEAST_MEMBERS, LaterCycle, smooth, smooth_pooled, trace
-from hpcda.filtering.updates.kalman import LocalKalman
-from hpcda.filtering.updates.pooled import PooledKalman
-from hpcda.parallel import Ensemble, World, across_members
+from hpcda.filtering.keys import Key
+from hpcda.filtering.records import Predictions
+from hpcda.filtering.smoothing import LEAST_MEMBERS, LaterCycle, smooth, trace, weights_from
+from hpcda.parallel import Ensemble, World
 from hpcda.progress import Progress
 from hpcda.store import (
     EnsembleStore,
@@ -42,39 +40,30 @@ def smooth_campaign(world: World, folder: Path, lag: int, by_tracing: bool) -> P
     """Write the store, or go on with it. Every rank calls it."""
     with world.agreeing():
         cycles = _check(folder, lag, by_tracing)
-        settings = recorded_config(folder).filter
+        config = recorded_config(folder)
         analysis = open_store(folder / paths.ANALYSIS, dask=False)
     layout = layout_of(analysis)
     name = "traced" if by_tracing else "smoothed"
-    store = EnsembleStore(folder, name, layout, settings.particles)
+    store = EnsembleStore(folder, name, layout, config.filter.particles)
     with ExitStack() as stack:
         with world.agreeing():
             if world.is_root:
                 stack.enter_context(lock(folder))
                 _prepare(store, cycles, lag)
         done = world.on_root(lambda: store.cycles)
-        method, radius = settings.build(), settings.update(LocalKalman).radius
         later: dict[int, LaterCycle] = {}
         with Progress(cycles, "cycle", done, visible=world.is_root) as progress:
             for cycle in range(done + 1, cycles + 1):
-                later = {
-                    n: later.get(n) or world.on_root(partial(_later, method, folder, analysis, n))
-                    for n in range(cycle + 1, min(cycle + lag, cycles) + 1)
-                }
                 ensemble = _load(world, layout, analysis, cycle)
+                coming = range(cycle + 1, min(cycle + lag, cycles) + 1)
                 if by_tracing:
-                    ancestors = trace(np.arange(ensemble.size), later.values())
-                    ensemble, _ = ensemble.resample(ancestors)
-                elif isinstance(method.update, PooledKalman):
-                    update = partial(smooth_pooled, domain=layout.grid, later=later.values())
-                    ensemble = across_members(ensemble, update, partial(whole_rows, layout.grid))
+                    ancestors = analysis.ancestor[cycle : coming.stop - 1].values
+                    ensemble, _ = ensemble.resample(trace(np.arange(ensemble.size), ancestors))
                 else:
-                    update = partial(
-                        smooth, domain=layout.grid, radius=radius, later=later.values()
-                    )
-                    ensemble = across_members(
-                        ensemble, update, partial(compact_regions, layout.grid)
-                    )
+                    arguments = config, folder, layout, analysis, ensemble
+                    later = {n: later.get(n) or _later(*arguments, n) for n in coming}
+                    method, grid = config.filter.build(), layout.grid
+                    ensemble = smooth(method, grid, layout.nonnegative, ensemble, later.values())
                 _write(store, cycle, analysis.time.values[cycle - 1], ensemble)
                 progress.advance(1)
         world.on_root(lambda: files.remove(folder / paths.RESTART / name))
@@ -107,7 +96,7 @@ def _check(folder: Path, lag: int, by_tracing: bool) -> int:
             "Run the campaign without catch_up.keep_cycles."
         )
     most = int(analysis.observations_used.max())
-    if most * config.filter.particles > MAX_VALUES:
+    if most * config.filter.particles > MAX_VALUES and not config.filter.build().is_kalman:
         raise InputError(
             f"{folder} has {most:,} observations in a cycle, too many to smooth with "
             f"{config.filter.particles} particles. Keep their product under {MAX_VALUES:,}."
@@ -127,13 +116,17 @@ def _prepare(store: EnsembleStore, cycles: int, lag: int) -> None:
     store.create()
 
 
-def _later(method: Filter, folder: Path, analysis: xr.Dataset, cycle: int) -> LaterCycle:
-    row, update = analysis.isel(time=cycle - 1), method.update
-    innovations = read_predictions(folder, cycle) if row.observations_used else None
-    if innovations and method.looks_ahead and not len(innovations.probes):
-        innovations = innovations.with_variance_from_departures()
-    stored = {name: row[name].values[()] for name in update.diagnostics}
-    return LaterCycle(innovations, row.ancestor.values, update, update.neutral()._replace(**stored))
+def _later(
+    config: Config, folder: Path, layout: Layout, analysis: xr.Dataset, like: Ensemble, cycle: int
+) -> LaterCycle:
+    row, weights = analysis.isel(time=cycle - 1), None
+    if row.observations_used:
+        stored = like.world.on_root(lambda: read_predictions(folder, cycle))
+        if isinstance(stored, Predictions):
+            key = Key(config.seed, cycle)
+            stored = weights_from(config.filter.build(), layout.grid, key, like, stored)
+        weights = stored
+    return LaterCycle(weights, row.ancestor.values)
 
 
 def _load(world: World, layout: Layout, analysis: xr.Dataset, cycle: int) -> Ensemble:

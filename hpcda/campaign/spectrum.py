@@ -12,8 +12,8 @@ from hpcda.data.grid import Grid, Plane
 from hpcda.data.times import minutes
 from hpcda.diffusion.bases import Basis, Harmonics, PlaneWaves
 from hpcda.diffusion.spectrum import Spectrum, as_fields
-from hpcda.filtering.cycle import far_apart
 from hpcda.filtering.keys import Purpose
+from hpcda.filtering.methods import far_apart
 from hpcda.filtering.particle import Conditions
 from hpcda.models.gencast.noise import SphericalNoise
 from hpcda.parallel import Ensemble, World
@@ -50,22 +50,23 @@ def basis_for(grid: Grid | Plane, shape: tuple[int, ...]) -> Basis:
     return Harmonics(noise.legendre / deviation, noise.fourier, areas)
 
 
+def estimate_spectrum(
+    world: World, inputs: Inputs, model: CompiledModel, pause: Callable[[], None] = lambda: None
+) -> Spectrum:
+    """Every rank calls this. `pause` is called after each batch of draws."""
+    basis, draws = basis_for(inputs.layout.grid, model.z_shape), _draws(world, inputs, model, pause)
+    return world.on_root(lambda: Spectrum.estimate(basis, draws, model.noise_covariance))
+
+
 def campaign_spectrum(
     world: World, inputs: Inputs, model: CompiledModel, folder: Path, pause: Callable[[], None]
 ) -> Spectrum:
-    """Every rank calls this. `pause` is called after each batch of draws."""
-    basis = basis_for(inputs.layout.grid, model.z_shape)
+    """The one in the campaign's folder, which is estimated if there is none."""
     if not (arrays := world.on_root(lambda: read_spectrum(folder))):
-        draws = _draws(world, inputs, model, pause)
-
-        def estimate() -> dict[str, np.ndarray]:
-            spectrum = Spectrum.estimate(basis, draws, model.noise_covariance)
-            arrays = {key: value for key, value in spectrum._asdict().items() if key != "basis"}
-            write_spectrum(folder, arrays)
-            return arrays
-
-        arrays = world.on_root(estimate)
-    return world.replicate(Spectrum(basis, **arrays))
+        arrays = estimate_spectrum(world, inputs, model, pause)._asdict()
+        del arrays["basis"]
+        world.on_root(lambda: write_spectrum(folder, arrays))
+    return world.replicate(Spectrum(basis_for(inputs.layout.grid, model.z_shape), **arrays))
 
 
 def _draws(

@@ -47,7 +47,7 @@ class CampaignStatus:
 def read_status(folder: Path) -> CampaignStatus:
     """The status of the campaign in `folder`, with Slurm's word on its job if there is one."""
     cycles, table, places = read_outline(folder)
-    weighs = "n_eff" in table.build().update.diagnostics
+    weighs = table.build().resamples
     done = min(completed_cycles(folder))
     stores = [open_store(path, dask=False) for path in places if done]
     n_eff = tuple(stores[0].n_eff.values.tolist()) if done and weighs else ()

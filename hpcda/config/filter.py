@@ -1,63 +1,67 @@
-"""The `[filter]` table: the method, and the keys that each update declares."""
+"""The `[filter]` table."""
 
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, StrictBool, StrictInt, create_model, model_validator
+from pydantic import Field, StrictBool, StrictInt, model_validator
 
-from hpcda.filtering.cycle import METHODS, UNPOOLED, Filter
-from hpcda.filtering.updates import Update
-from hpcda.validation import Table
+from hpcda.filtering import constants
+from hpcda.filtering.settings import Filter, MethodName
+from hpcda.validation import Table, or_else
 
 MAX_PARTICLES = 65536
-PARTICLES_PER_PROBE = 8  # by default, with a pooled covariance
+LEAST_PROBES = 2  # of the hybrid, by default
 
-U = TypeVar("U", bound=Update)
-_UPDATES = list(
-    dict.fromkeys(method.update_class for method in [*UNPOOLED.values(), *METHODS.values()])
-)
+Factor = Annotated[
+    Annotated[float, Field(ge=1, le=10)] | Literal["adaptive"],
+    or_else('is neither "adaptive" nor a factor from 1 to 10'),
+]
 
 
 class FilterTable(Table):
-    """It takes every update's keys whatever the method, so that a sweep can vary the method."""
+    """It takes every key whatever the method, so that a sweep can vary the method."""
 
-    method: Literal[tuple(METHODS)] = "hybrid"  # type: ignore[valid-type]
-    particles: StrictInt = Field(256, ge=1, le=MAX_PARTICLES)
+    method: MethodName = "hybrid"
+    particles: StrictInt = Field(16, ge=1, le=MAX_PARTICLES)
     probes: StrictInt | None = Field(None, ge=0, le=MAX_PARTICLES)
     covariance: Literal["pooled", "ensemble"] = "pooled"
     antithetic: StrictBool | None = None
+    radius: float | None = Field(None, gt=0)
+    inflation: Factor = "adaptive"
+    relaxation: float | None = Field(None, ge=0, le=1)
+    n_eff: tuple[float, float] | None = None
+    n_eff_share: tuple[float, float] = (60 / 256, 70 / 256)
+    resampler: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
 
     def build(self) -> Filter:
-        method = (METHODS | UNPOOLED if self.covariance == "ensemble" else METHODS)[self.method]
-        update = self.update(method.update_class)
-        usual = max(
-            method.probes, self.particles // PARTICLES_PER_PROBE * (method.acts_on == "means")
+        pooled = self.covariance == "pooled" and self.method in ("hybrid", "letkf")
+        usual = max(LEAST_PROBES, pooled * self.particles // constants.PARTICLES_PER_PROBE)
+        probes = usual * (self.method == "hybrid") if self.probes is None else self.probes
+        relaxation = 0.0 if pooled else constants.RELAXATION
+        low, high = (max(1.0, share * self.particles) for share in self.n_eff_share)
+        return Filter(
+            self.method,
+            self.particles,
+            # Only a look-ahead lacks the forecast's variance, and only an update has a use for it.
+            min(probes, self.particles) * (self.method in ("hybrid", "auxiliary")),
+            pooled if self.antithetic is None else self.antithetic,
+            pooled,
+            self.radius,
+            self.inflation,
+            relaxation if self.relaxation is None else self.relaxation,
+            self.n_eff or (low, high),
+            self.resampler,
         )
-        probes = usual if self.probes is None else self.probes
-        # Only a look-ahead lacks the forecast's variance, and only an update has a use for it.
-        wanted = method.acts_on != "forecasts" and update.reads != "nothing"
-        antithetic = method.antithetic if self.antithetic is None else self.antithetic
-        return Filter(update, method.acts_on, min(probes, self.particles) * wanted, antithetic)
-
-    def update(self, kind: type[U]) -> U:
-        return kind(**{name: getattr(self, name) for name in kind.model_fields})
 
     @model_validator(mode="after")
-    def _suits_every_update(self) -> Self:
-        for kind in _UPDATES:
-            self.update(kind)
+    def _thresholds_are_possible(self) -> Self:
+        if not 0 < self.n_eff_share[0] <= self.n_eff_share[1] <= 1:
+            raise ValueError(
+                f"n_eff_share is {list(self.n_eff_share)}. Give [min, max] with 0 < min <= max <= 1"
+            )
+        low, high = self.build().n_eff
+        if not 1 <= low <= high <= self.particles:
+            raise ValueError(
+                f"n_eff is {[low, high]}, which {self.particles} particles cannot meet. "
+                f"Set filter.n_eff to [min, max] with 1 <= min <= max <= {self.particles}"
+            )
         return self
-
-
-def _keys_of_updates() -> dict[str, Any]:
-    keys: dict[str, Any] = {}
-    for update in _UPDATES:
-        for name, field in update.model_fields.items():
-            if repr(keys.setdefault(name, field)) != repr(field):
-                raise TypeError(f"Another update defines filter.{name} otherwise. Rename it.")
-    return {name: (field.annotation, field) for name, field in keys.items() if name != "particles"}
-
-
-if not TYPE_CHECKING:  # a type checker sees the updates' keys through `update`
-    FilterTable = create_model(
-        "FilterTable", __base__=FilterTable, __module__=__name__, **_keys_of_updates()
-    )

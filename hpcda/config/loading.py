@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from hpcda.config.tables import Config
-from hpcda.config.versions import FORMAT_VERSION
+from hpcda.config.versions import FORMAT_VERSION, with_its_defaults
 from hpcda.errors import InputError, suggest
 from hpcda.importing import anchor_function
 from hpcda.locations import anchor
@@ -48,14 +49,21 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
         path = _find(str(source))
         values, folder, name = _parse(path), path.absolute().parent, str(source)
     if isinstance(sampler := values.get("sampler"), dict):
-        old = sampler.get("preset", "paper")
+        old = with_its_defaults(values)["sampler"].get("preset", "fast")
         if (overrides or {}).get("sampler.preset", old) != old:
             sampler.clear()  # a resolved config spells out every key of its old preset
     for key, value in (overrides or {}).items():
         _assign(values, key, _anchored(key, value))
     if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
         raise InputError(f"{name} has version {version}, from a newer hpcda. Upgrade hpcda.")
-    return validate(Config, values, f"{name} with its overrides" if overrides else name, folder)
+    name = f"{name} with its overrides" if overrides else name
+    try:
+        return validate(Config, values, name, folder)
+    except InputError:
+        if "version" not in values:  # it may count on earlier defaults, as `n_eff = [60, 70]` does
+            with suppress(InputError):
+                return validate(Config, values | {"version": 2}, name, folder)
+        raise
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

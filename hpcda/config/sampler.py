@@ -35,9 +35,9 @@ MMPS_KEYS = {"solver", "iterations", "guide_below", "correlated_noise"}
 
 
 class SamplerTable(Table):
-    """The defaults are the paper's settings, or with the preset `fast`, those of `FAST`."""
+    """The defaults here are those of the preset `paper`. The preset `fast` has those of `FAST`."""
 
-    preset: Literal["paper", "fast"] = "paper"
+    preset: Literal["paper", "fast"] = "fast"
     method: Literal["adams_bashforth", "ddim", "dpm_2s", "dpm_multistep"] = "adams_bashforth"
     steps: StrictInt = Field(40, ge=1, le=10_000)
     sigma_max: float = Field(88.0, gt=0)
@@ -81,7 +81,7 @@ class SamplerTable(Table):
     @model_validator(mode="before")
     @classmethod
     def _fill_from_preset(cls, given: Any) -> Any:
-        if not (isinstance(given, dict) and given.get("preset") == "fast"):
+        if not (isinstance(given, dict) and given.get("preset", "fast") == "fast"):
             return given
         # Spectral guidance would ignore these keys.
         return FAST | ({"guidance": "mmps"} if given.keys() & MMPS_KEYS else {}) | given

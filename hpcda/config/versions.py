@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_1: dict[str, dict[str, Any]] = {
     "filter": {"covariance": "ensemble", "relaxation": 0.5},
     "sampler": {"guidance": "mmps"},
 }
+VERSION_2: dict[str, dict[str, Any]] = {"filter": {"particles": 256}, "sampler": {"preset": "paper"}}
 
 
 def with_its_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Settings in which each key whose default has changed since their `version` is spelt out."""
-    filled = dict(settings)
-    for name, old in VERSION_1.items() if settings.get("version") == 1 else ():
-        table = settings.get(name, {})
-        if isinstance(table, dict) and table.get("covariance") != "pooled":
-            filled[name] = old | table
+    filled, version = dict(settings), settings.get("version")
+    for name, old in VERSION_2.items() if version in (1, 2) else ():
+        if isinstance(table := settings.get(name, {}), dict):
+            is_first = version == 1 and table.get("covariance") != "pooled"
+            filled[name] = old | (VERSION_1[name] if is_first else {}) | table
     return filled

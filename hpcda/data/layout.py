@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hpcda.data.grid import Grid, Plane
-from hpcda.data.variables import COORDINATE_ATTRIBUTES, attributes
+from hpcda.data.variables import COORDINATE_ATTRIBUTES, NONNEGATIVE, attributes
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,12 @@ class Layout:
     @property
     def shape(self) -> tuple[int, int, int]:
         return (*self.grid.shape, len(self.channels))
+
+    @property
+    def nonnegative(self) -> np.ndarray:
+        """Which channels cannot be below 0."""
+        words = (name.lower().split("_") for name, _ in self.channels)
+        return np.array([not set(one).isdisjoint(NONNEGATIVE) for one in words])
 
     def only(self, variables: Iterable[str]) -> "Layout":
         """The layout of those of these variables that this one has."""

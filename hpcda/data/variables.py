@@ -29,6 +29,8 @@ VARIABLES = {
     "vorticity": Variable(("vo",), "s-1"),
 }
 
+NONNEGATIVE = "humidity", "precipitation", "rain"  # words of a name, between underscores
+
 COORDINATE_ATTRIBUTES = {
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
     "lon": {"standard_name": "longitude", "units": "degrees_east"},

@@ -1,1 +1,1 @@
-"""The filters and the smoother. Arrays only. Start reading at `cycle.py`."""
+"""The filters and the smoother. Arrays only. Start reading at `methods.py`."""

@@ -1,68 +1,161 @@
-"""Where the pooled update's dense algebra runs. It is written once, for NumPy and for JAX."""
+"""The Kalman update's two compiled programs, in float32: solve for weights, and apply them.
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+With `Z` the `(K, n)` predictions of `K` samples, in units of the observations' errors, and `ρ` the
+observations' tapers at a centre, the gain takes departures `d` to the weights
 
+    w = (I + Z ρ Zᵀ)⁻¹ Z ρ d.
+
+One product gives `Z ρ Zᵀ` and `Z ρ d`, and its cost is linear in `n`.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import fft, linalg
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
-T = TypeVar("T")
+from hpcda.diffusion.precision import full_precision
+from hpcda.filtering import constants
 
-LOADINGS = (1e-6, 1e-4, 1e-2)  # of a covariance's diagonal, tried in turn
 
-
-class Algebra:
-    """On the host's cores, where nothing needs compiling, and so shapes may vary.
+class Table(NamedTuple):
+    """Blocks of `B` observations, in units of their errors.
 
     Attributes:
-        xp, fft: The array library and its Fourier transforms.
-        is_compiled: Whether each new shape costs a compilation.
+        members: `(N, blocks, turns + 1, B)`: each member's anomaly at every turn, and then the
+            unturned one with a draw of the observations' error added.
+        shared: `(blocks, P + 1, B)`: samples of the model's noise, and then the departures.
+        positions: `(blocks, d, B)`, in units of the radius.
     """
 
-    xp: Any = np
-    fft: Any = fft
-    is_compiled = False
-
-    def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        """`function(self, *arguments)`. The results stay where they are computed."""
-        return function(self, *arguments)
-
-    def put(self, array: np.ndarray) -> Any:
-        """For an argument of several calls."""
-        return array
-
-    def padded(self, array: np.ndarray, step: int, axis: int = 0) -> np.ndarray:
-        """With zeros up to a multiple of `step`, if that saves compilations."""
-        if not (missing := self.is_compiled * (-array.shape[axis] % step)):
-            return array
-        return np.pad(array, [(0, missing * (one == axis)) for one in range(array.ndim)])
-
-    def factor(self, matrix: Any) -> Any:
-        """Cholesky's lower factor, in float64, of a covariance that was summed in float32."""
-        for loading in LOADINGS:
-            loaded = matrix.astype(np.float64)
-            loaded[np.diag_indices_from(loaded)] *= 1 + loading
-            try:
-                return linalg.cholesky(loaded.T, lower=True, overwrite_a=True, check_finite=False)
-            except linalg.LinAlgError:
-                continue
-        return np.diag(np.sqrt(np.diag(matrix), dtype=np.float64))
-
-    def divide(self, root: Any, columns: Any, transposed: bool = False) -> Any:
-        """`L⁻¹ columns` or `L⁻ᵀ columns`, for a lower triangle `L`."""
-        return linalg.solve_triangular(root, columns, int(transposed), True, check_finite=False)
+    members: Any
+    shared: Any
+    positions: Any
 
 
-_chosen: Algebra | None = None
+class Centres(NamedTuple):
+    """Their `(C, d)` positions, and the `(C, most)` blocks that they read, of which `count`."""
+
+    positions: Any
+    blocks: Any
+    count: Any
 
 
-def local_algebra() -> Algebra:
-    """On this rank's first GPU, if it has one."""
-    global _chosen
-    if _chosen is None:
-        import jax  # `hpcda status` must not wait for JAX
+def gaspari_cohn(distance: Array) -> Array:
+    """The fifth-order taper of Gaspari and Cohn (1999): 1 at 0, and 0 from a `distance` of 1."""
+    r = jnp.minimum(2 * distance, 2)
+    near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    return jnp.where(r < 1, near, (2 - r) ** 4 * (2 * r**2 + 4 * r - 1) / (24 * jnp.maximum(r, 1)))
 
-        from hpcda.filtering.compiled_algebra import CompiledAlgebra
 
-        _chosen = Algebra() if jax.default_backend() == "cpu" else CompiledAlgebra()
-    return _chosen
+def fold_of(size: int) -> np.ndarray:
+    """Each member's fold. Members `2k` and `2k + 1` may have opposite noise, so they share one."""
+    return np.arange(size) // 2 % np.clip(size // 2, 1, constants.FOLDS)
+
+
+@partial(jax.jit, static_argnames="pooled")
+@full_precision()
+def solve(table: Table, centres: Centres, shares: Array, relaxation: float, pooled: bool) -> Array:
+    """The `Weights`' values. `shares` has each turn's part in the covariance."""
+    size, turns = len(table.members), len(shares)
+    samples = size * turns + table.shared.shape[1] - 1
+    variance = jnp.einsum("t,btr->br", shares, jnp.sum(table.members[:, :, :-1] ** 2, axis=0))
+    variance = variance / max(size - 1, 1) + jnp.sum(table.shared[:, :-1] ** 2, axis=1)
+
+    def at_centre(centre: Centres) -> Array:
+        def add_block(step: Array, product: Array) -> Array:
+            block = centre.blocks[step]
+            distance = jnp.linalg.norm(table.positions[block] - centre.positions[:, None], axis=0)
+            taper = gaspari_cohn(jnp.nan_to_num(distance))
+            if pooled:
+                # A precise observation would count however far away it is. So the variance that
+                # the taper parts from the centre is added to its error (Nerger et al. 2012).
+                taper *= 1 - 1 / samples
+                taper /= 1 + (1 - taper) * variance[block]
+            members = table.members[:, block].swapaxes(0, 1)
+            rows = [members[:-1].reshape(size * turns, -1), table.shared[block], members[-1]]
+            return product + (taper * jnp.concatenate(rows)[:samples]) @ jnp.concatenate(rows).T
+
+        product = lax.fori_loop(
+            0, centre.count, add_block, jnp.zeros((samples, samples + 1 + size))
+        )
+        mean, anomalies = _by_folds(product, shares, size) if pooled else _by_root(product, size)
+        return mean[:, None] + (1 - relaxation) * (anomalies - anomalies.mean(1, keepdims=True))
+
+    return _in_batches(at_centre, centres, samples**2 * (constants.FOLDS + 1))
+
+
+def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
+    """Weights for the mean, and for each anomaly by perturbed observations.
+
+    A gain fits the members that it is made from too well, and they would lose more spread than
+    error. So a fold's anomalies get the gain of the others.
+    """
+    samples, turned, fold = len(product), size * len(shares), fold_of(size)
+    used = np.array([fold >= 0, *((fold != one) | (not fold.any()) for one in np.unique(fold))])
+
+    def with_members(used: Array) -> Array:
+        scale = used * jnp.sqrt(shares / jnp.maximum(used.sum() - 1, 1))[:, None]
+
+        def centred(rows: Array) -> Array:
+            members = rows[:turned].reshape(len(shares), size, -1)
+            members -= members.mean(axis=1, keepdims=True, where=used[:, None])
+            return jnp.concatenate(
+                [(scale[..., None] * members).reshape(turned, -1), rows[turned:]]
+            )
+
+        half = centred(product)
+        matrix = centred(half[:, :samples].T)
+        root = jnp.linalg.cholesky(matrix + _unit(matrix) * jnp.eye(samples))
+        return centred(cho_solve((root, True), half[:, samples:]))[:turned]
+
+    weights = jax.vmap(with_members)(used)
+    return weights[0, :, 0], -weights[1 + fold, :, 1 + np.arange(size)].T
+
+
+def _by_root(product: Array, size: int) -> tuple[Array, Array]:
+    """The classic transform, with the symmetric square root (Hunt et al. 2007)."""
+    centring, count = jnp.eye(size) - 1 / size, max(size - 1, 1)
+    half = centring @ product / count
+    values, axes = jnp.linalg.eigh(matrix := half[:, :size] @ centring)
+    values = _unit(matrix) + jnp.maximum(values, 0)
+    return axes @ (half[:, size] @ axes / values), (axes * (values**-0.5 - 1)) @ axes.T
+
+
+def _unit(matrix: Array) -> Array:
+    """1, and as much as rounding can have taken from the matrix's least eigenvalue."""
+    return 1 + jnp.finfo(matrix.dtype).eps * jnp.trace(matrix)
+
+
+@jax.jit
+@full_precision()
+def apply(units: Array, weights: Array, columns: Array, nearest: Array, shares: Array) -> Array:
+    """The increments of `(N, frames, rows, columns, channels)` anomalies, in a band of rows.
+
+    `columns` is each turn's, and `nearest` and `shares` blend the centres at the band's nodes.
+    """
+    size, frames, height, width, channels = units.shape
+    by_node = units.transpose(2, 3, 0, 1, 4).reshape(height, width, size, frames * channels)
+
+    def at_node(node: Array) -> Array:
+        row, column = jnp.divmod(node, width)
+        near, share = nearest[row, column], shares[row, column]
+        blended = sum(share[k] * weights[near[k]] for k in range(len(near)))
+        samples = by_node[row, columns[:, column]].reshape(-1, frames * channels)
+        return jnp.einsum("kn,kv->nv", blended, samples)
+
+    values = weights.shape[1] * (size + frames * channels)
+    increments = _in_batches(at_node, jnp.arange(height * width), values)
+    return increments.reshape(height, width, size, frames, channels).transpose(2, 3, 0, 1, 4)
+
+
+def _in_batches(function: Any, items: Any, values: int) -> Array:
+    """`lax.map`, with so many `values` for each item. The last batch is filled with repeats."""
+    count = len(jax.tree.leaves(items)[0])
+    batches = -(-count // max(constants.BATCH_VALUES // values, 1))
+    picks = np.resize(np.arange(count), (batches, -(-count // batches)))
+    found = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[picks], items))
+    return found.reshape(-1, *found.shape[2:])[:count]

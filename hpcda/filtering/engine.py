@@ -1,94 +1,108 @@
-"""What the filter asks of whatever holds its particles."""
+"""What a filter asks of whatever holds its particles and runs its model."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from hpcda.errors import RunError
+from hpcda.filtering.keys import Key
 from hpcda.filtering.localisation import Domain
-from hpcda.filtering.observed import Observed, Predictions
-from hpcda.filtering.regions import Partition, Transform
+from hpcda.filtering.observed import Observed
+from hpcda.filtering.records import Info, Weights
 
-if TYPE_CHECKING:
-    from hpcda.filtering.updates import Update
-
-E = TypeVar("E")  # an engine's own form of an ensemble
-
-Rows = Callable[[int, np.ndarray], Sequence[np.ndarray] | np.ndarray]
-"""`(number, particle) →` any number of rows."""
+ByNumber = Mapping[int, np.ndarray]  # for some or all of this worker's particles
 
 
-class Mover(Protocol[E]):
-    """What an update may do to an ensemble."""
+class Ensemble(Protocol):
+    """Particles `(frames, rows, columns, channels)`, shared out among workers that act in step."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def own(self) -> ByNumber: ...
+
+    @property
+    def workers(self) -> tuple[int, int]:
+        """This worker's number, and how many there are."""
+
+    def replaced(self, load: Callable[[int], np.ndarray], frames: int | None = None) -> Self: ...
+
+    def resample(self, ancestors: np.ndarray) -> tuple[Self, Any]:
+        """The ensemble whose particle `i` is a copy of `ancestors[i]`, and what that moved."""
+
+    def finite_mean(self) -> np.ndarray:
+        """The mean particle. Values that are not finite are left out of it."""
+
+    def total(self, arrays: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """The sum of all workers' arrays, in float64."""
+
+    def gathered(self, own: ByNumber) -> list[np.ndarray]:
+        """All workers' small arrays, in order of number."""
+
+    def joined(self, own: np.ndarray) -> np.ndarray:
+        """All workers' float32 rows, in order of worker."""
+
+    def dealt(self, own: dict[int, np.ndarray], wanted: Sequence[np.ndarray]) -> np.ndarray:
+        """`(N, blocks, ...)`: every particle's blocks that this worker has `wanted`.
+
+        `own` has `(all blocks, ...)` for each of its particles, and is emptied.
+        """
+
+    def by_bands(self, function: Callable[[np.ndarray, slice], np.ndarray]) -> Self:
+        """`function(members, rows)` replaces all `(N, frames, ...)` members in a band of rows."""
+
+
+E = TypeVar("E", bound=Ensemble)
+
+
+class Engine(Protocol[E]):
+    """Random draws depend on the key and the particle's number alone."""
 
     @property
     def domain(self) -> Domain: ...
 
-    def resample(self, ensemble: E, ancestors: np.ndarray) -> E:
-        """The ensemble whose particle `i` is a copy of particle `ancestors[i]`."""
-
-    def transform(self, ensemble: E, function: Transform, partition: Partition) -> E:
-        """The ensemble after `function` has replaced it, in one or more regions."""
-
-
-class Surveyor(Mover[E], Protocol[E]):
-    """What an update may ask about an ensemble."""
-
-    def mean(self, ensemble: E) -> np.ndarray:
-        """The mean particle. Values that are not finite are left out of it."""
-
-    def rows(self, ensemble: E, function: Rows, shape: tuple[int, ...]) -> np.ndarray:
-        """All particles' rows of this `shape`, in float32. Each is made where its particle is."""
-
-    def last_decision(self, update: Update) -> Any:
-        """The cycle before's if the update learns, or else the neutral one."""
-
-
-class Engine(Surveyor[E], Protocol[E]):
-    """One cycle's work. Random draws depend on the seed, the cycle and the particle's number."""
-
     @property
-    def cycle(self) -> int: ...
+    def nonnegative(self) -> np.ndarray:
+        """Which channels an update must not make negative."""
 
-    def look_ahead(self, ensemble: E, y: Observed, probed: Sequence[int]) -> Predictions | None:
-        """What the mean of each particle's next state predicts. None if all of `y` is rejected."""
+    def timed(self, phase: str) -> AbstractContextManager[None]: ...
 
-    def expect(self, ensemble: E) -> E:
+    def expect(self, key: Key, parents: E) -> E:
         """Each particle's child, if its new state were the mean that the look-ahead gives."""
 
-    def probe(self, ensemble: E, probed: Sequence[int]) -> dict[int, np.ndarray | None]:
-        """An unguided next state of each of these particles. None if it is elsewhere."""
+    def look_ahead(self, key: Key, parents: E, y: Observed) -> ByNumber:
+        """What that mean predicts of each report."""
 
-    def combine(self, function: Callable[..., np.ndarray], *ensembles: E) -> E:
-        """The ensemble whose particles are `function` of the particles with the same number."""
+    def probe(self, key: Key, parents: E, numbers: Sequence[int]) -> ByNumber:
+        """An unguided next state of each of these particles, unless it is not finite."""
 
-    def generator(self) -> np.random.Generator:
-        """This cycle's own, for an update to draw its samples with."""
-
-    def observe(self, ensemble: E, y: Observed) -> Predictions | None:
-        """What each particle's newest state predicts. None if all of `y` is rejected."""
-
-    def decide(self, update: Update, seen: Predictions | None) -> Any:
-        """The update's decision, made once. With nothing seen, it is the `last_decision`."""
-
-    def forecast(self, ensemble: E, antithetic: bool) -> E:
+    def forecast(self, key: Key, parents: E, antithetic: bool) -> E:
         """An unguided child of each particle, which an update is yet to change."""
 
-    def sample(self, ensemble: E, y: Observed | None, antithetic: bool) -> E:
-        """A child of each particle, guided by `y` if there is one. It ends the cycle."""
+    def sample(
+        self, key: Key, parents: E, y: Observed | None, antithetic: bool, shifts: E | None = None
+    ) -> E:
+        """A child of each particle, moved by its shift and guided by `y`. It ends the cycle."""
 
+    def resample(self, ensemble: E, ancestors: np.ndarray) -> E: ...
 
-def stand_ins(failed: np.ndarray, cycle: int) -> np.ndarray:
-    """For each child, itself; for one that is not finite, a sound one, spread evenly over those."""
-    sources, sound, count = np.arange(len(failed)), np.flatnonzero(~failed), failed.sum()
-    if not len(sound):
-        raise RunError(
-            f"Every particle of cycle {cycle} turned non-finite; the cycles before it are whole. "
-            "In a new folder, try more sampler.steps, a larger observation error, or "
-            'model.precision = "float32".'
-        )
-    sources[failed] = sound[np.arange(count) * len(sound) // max(count, 1)]
-    return sources
+    def screen(
+        self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
+    ) -> Observed | None:
+        """What quality control leaves of `y`. The reports' `predicted` values lack this variance."""
+
+    def keep_weights(self, weights: Weights) -> None:
+        """For the smoother."""
+
+    def keep_predictions(
+        self, ensemble: E, y: Observed, predicted: ByNumber, probes: np.ndarray
+    ) -> None:
+        """For the smoother, where there are no weights."""
+
+    def settle(self, info: Info) -> None:
+        """The cycle's decision is made, and a restart must find the same."""
+
+    def recall(self) -> Info | None:
+        """What was settled before a restart."""

@@ -1,6 +1,7 @@
 """Random keys that depend on neither the layout of the ensemble nor a restart."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +20,8 @@ class Purpose(IntEnum):
     PROBE = 6
     TWIN_TRUTH = 7
     SPECTRUM = 8
-    POOL = 9
+    PERTURBATION = 9
+    MODEL_ERROR = 10
 
 
 def random_key(
@@ -32,6 +34,14 @@ def random_key(
     return key
 
 
-def random_generator(seed: int, purpose: Purpose, cycle: int) -> np.random.Generator:
-    """For draws on the host: JAX draws only float32 unless 64-bit mode is on."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(random_key(seed, purpose, cycle))))
+class Key(NamedTuple):
+    """What sets a cycle's draws apart. `time` is that of its new state, as the model reads it."""
+
+    seed: int
+    cycle: int
+    time: int = 0
+
+    def generator(self, purpose: Purpose, *more: int) -> np.random.Generator:
+        """For draws on the host: JAX draws only float32 unless 64-bit mode is on."""
+        words = np.asarray(jax.random.key_data(random_key(self.seed, purpose, self.cycle)))
+        return np.random.default_rng([*words, *more])

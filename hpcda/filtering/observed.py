@@ -1,19 +1,12 @@
-"""One cycle's observations as arrays, and what an ensemble predicts of them."""
+"""One cycle's observations as arrays."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from hpcda.errors import RunError
-from hpcda.filtering.innovations import Innovations
-
-if TYPE_CHECKING:  # `hpcda status` reads the methods, and must not wait for JAX
-    from hpcda.diffusion import Observations
+from hpcda.diffusion import Observations
 
 
 @dataclass(frozen=True)
@@ -25,8 +18,8 @@ class Observed:
         operator: Predicts the `reports` one by one, rejected ones too, and then padding.
         average: The function from its output to the rows of `observations`.
         averaged: The rows of `observations` that stand for several reports.
-        group, positions: Of the used observations, as in `Innovations`.
-        field: A number for each one's variable and nearest model level. A group may span several.
+        group: Used observations of one quantity, such as a variable on a level, share a number.
+        positions: Theirs, `(count, d)`. NaN marks one of no single place, which counts everywhere.
         support: The padded grid nodes that guidance differentiates at, if they vary by cycle.
     """
 
@@ -36,7 +29,6 @@ class Observed:
     average: Any
     averaged: np.ndarray
     group: np.ndarray
-    field: np.ndarray
     positions: np.ndarray
     support: np.ndarray | None
 
@@ -58,52 +50,25 @@ class Observed:
         averages = self.average(predicted)[self.averaged] if len(self.averaged) else []
         return np.concatenate([predicted[: self.reports], averages])
 
-    def log_likelihood(self, predicted: np.ndarray) -> np.ndarray:
-        """Of one output of the `operator`."""
-        return log_likelihood(self.average(predicted), self.observations)
+    @property
+    def values(self) -> np.ndarray:
+        """Of the used observations."""
+        return np.asarray(self.observations.values[self.observations.used], float)
 
-    def innovations(self, predicted: np.ndarray, probes: Sequence[np.ndarray]) -> Innovations:
-        """From all particles' `used` predictions, and each probe's `H(x) - H(μ)` by report."""
-        used = np.asarray(self.observations.used)
-        drawn = np.reshape([self.used(one) for one in probes], (len(probes), self.count))
-        if not np.isfinite(predicted).all(axis=1).any():
-            raise RunError(
-                "No particle predicts a finite value for every observation of the cycle under way; "
-                "the complete cycles are whole. Check that each operator is defined for any state."
-            )
-        return Innovations(
-            values=np.asarray(self.observations.values[used], float),
-            error=np.asarray(self.observations.error[used], float),
-            predicted=predicted,
-            probes=drawn[np.isfinite(drawn).all(axis=1)],
-            group=self.group,
-            positions=self.positions,
-        )
+    @property
+    def error(self) -> np.ndarray:
+        return np.asarray(self.observations.error[self.observations.used], float)
+
+    def log_likelihood(self, predicted: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """`-½ ‖y - predicted‖²` in the norm of `(R + noise)⁻¹`, for an output of the `operator`.
+
+        A prediction that is not finite gets `-inf`.
+        """
+        with np.errstate(all="ignore"):
+            squares = (self.values - self.used(predicted)) ** 2 / (self.error**2 + noise)
+        return np.nan_to_num(-0.5 * squares.sum(), nan=-np.inf, neginf=-np.inf)
 
 
-class Predictions(NamedTuple):
-    """The observations that quality control has `accepted`, beside the ensemble.
-
-    `log_likelihood` is `(N,)`. `innovations` may be None unless the update reads them. `so_far`
-    is whatever the update's `examine` hands on to its `decide`.
-    """
-
-    accepted: Observed
-    log_likelihood: np.ndarray
-    innovations: Innovations | None
-    so_far: Any = None
-
-
-def log_likelihood(predicted: ArrayLike, observations: Observations) -> np.ndarray:
-    """`ℓ = -½ ‖y - predicted‖²` in the `R⁻¹` norm over the used rows: `(..., n) → (...)`.
-
-    A prediction that is not finite gets `-inf`.
-    """
-    used = np.asarray(observations.used)
-    values, error, predicted = (
-        np.asarray(rows)[..., used].astype(np.float64)
-        for rows in (observations.values, observations.error, predicted)
-    )
-    with np.errstate(all="ignore"):
-        total = -0.5 * np.sum(((values - predicted) / error) ** 2, axis=-1)
-    return np.where(np.isfinite(total), total, -np.inf)
+def group_mean(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """For each observation, the mean over those of its group."""
+    return np.bincount(group, values)[group] / np.bincount(group)[group]

@@ -1,6 +1,6 @@
 """The work on one particle, `(frames, *state_shape)`. All of it suits `jit` and `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,8 @@ from hpcda.models.protocol import Model
 class Conditions(NamedTuple):
     """What all particles share in a cycle. Numbers are int32, so that none is compiled in.
 
-    If `antithetic` is 1, particles `2k` and `2k + 1` get opposite noise.
+    If `antithetic` is 1, particles `2k` and `2k + 1` get opposite noise. `nonnegative` marks
+    the channels that a shift must not make negative.
     """
 
     seed: Any
@@ -30,10 +31,18 @@ class Conditions(NamedTuple):
     observations: Observations | None = None
     spectrum: Spectrum | None = None
     antithetic: Any = np.int32(0)
+    nonnegative: Any = np.False_
 
     @classmethod
     def of(cls, seed: int, purpose: Purpose, cycle: int, time: Any) -> "Conditions":
-        return cls(np.int32(seed), np.int32(purpose), np.int32(cycle), time)
+        return cls(np.int32(seed), np.int32(purpose), np.int32(cycle), np.int32(time))
+
+
+class Shifted(NamedTuple):
+    """A `parent`, and the `shift` that an update has given both frames of its child."""
+
+    parent: Any
+    shift: Any
 
 
 class Draw(NamedTuple):
@@ -55,13 +64,14 @@ def propose(
     solver: Solver,
     spectrum: Spectrum | None = None,
     sign: Any = 1,
+    shift: Array | None = None,
+    nonnegative: Any = False,
 ) -> Draw:
     """The particle without its oldest frame, and with a draw from `p(x | particle, y)` appended.
 
-    Without observations the draw is a plain forecast. A particle may have two more frames: a shift
-    that an update has given its child. The draw is then guided with that shift in it.
+    Without observations the draw is a plain forecast. With a `shift` for the child's frames, it is
+    guided with that shift in it.
     """
-    particle, shift = particle[:2], particle[2:] if len(particle) > 2 else None
     unshifted = _state_after(model, particle)
 
     def to_state(z: Array) -> Array:
@@ -72,7 +82,8 @@ def propose(
         covariance = model.noise_covariance if solver.correlated_noise else lambda field: field
         denoiser = guide(denoiser, observations, to_state, solver, covariance, spectrum)
     z = sample(key, sampler, denoiser, lambda key: sign * model.noise(key))
-    child = jnp.stack([particle[1] if shift is None else particle[1] + shift[0], to_state(z)])
+    child = jnp.stack([particle[1], unshifted(z)])
+    child = child if shift is None else add_shift(child, shift, nonnegative)
 
     undefined = jnp.isnan(unshifted(jnp.zeros_like(z)))
     undefined &= jnp.isnan(particle).any(axis=0)  # or a model that blows up would pass for a mask
@@ -84,14 +95,16 @@ def sample_one(
     sampler: Sampler,
     solver: Solver,
     number: Array,
-    particle: Array,
+    particle: Array | Shifted,
     shared: tuple[Model, Conditions],
 ) -> Draw:
     """`propose` for the particle of this number in a cycle."""
-    model, (seed, purpose, cycle, time, observations, spectrum, antithetic) = shared
+    model, (seed, purpose, cycle, time, observations, spectrum, antithetic, nonnegative) = shared
+    parent, shift = particle if isinstance(particle, Shifted) else (particle, None)
     is_mirrored = antithetic * (number % 2)
     key, sign = random_key(seed, purpose, cycle, number - is_mirrored), 1 - 2 * is_mirrored
-    return propose(key, model, particle, time, sampler, observations, solver, spectrum, sign)
+    guidance = observations, solver, spectrum
+    return propose(key, model, parent, time, sampler, *guidance, sign, shift, nonnegative)
 
 
 def label(number: int, purpose: Any, cycle: Any, time: Any) -> tuple[int, ...]:
@@ -103,7 +116,7 @@ def sample_labelled(
     sampler: Sampler,
     solver: Solver,
     label: Array,
-    particle: Array,
+    particle: Array | Shifted,
     shared: tuple[Model, Conditions],
 ) -> Draw:
     """`sample_one`, in a batch that may mix purposes and cycles."""
@@ -145,22 +158,13 @@ def observe(operator: Callable[[Array], Array], state: Array) -> Array:
     return operator(state)
 
 
-def observe_turned(y: Observed, mean: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """`(field, columns) → H(mean + field[:, turn]) - H(mean)`, for each `turn` of the columns.
-
-    A value that is not finite counts as 0, in the field and in the result.
-    """
-    operator, state = jax.device_put((y.observations.operator, mean))
-
-    def predict(field: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        rows = _observe_turned(operator, state, field, columns.astype(np.int32))
-        return np.asarray(rows)[:, y.observations.used]
-
-    return predict
+def predict(y: Observed, particles: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """By number, what each particle's newest state would have each report be."""
+    operator = jax.device_put(y.operator)
+    return {number: np.asarray(observe(operator, one[-1])) for number, one in particles.items()}
 
 
-@jax.jit
-def _observe_turned(operator: Any, mean: Array, field: Array, columns: Array) -> Array:
-    field = jnp.where(jnp.isfinite(field), field, 0)
-    rows = jax.lax.map(lambda turn: operator(mean + field[:, turn]), columns) - operator(mean)
-    return jnp.where(jnp.isfinite(rows), rows, 0)
+def add_shift(states: Any, shift: Any, nonnegative: Any) -> Any:
+    """Their sum, but the shift takes no `nonnegative` channel below 0, or further below."""
+    xp = states.__array_namespace__()
+    return xp.maximum(states + shift, xp.where(nonnegative, xp.minimum(states, 0), -np.inf))

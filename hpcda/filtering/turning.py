@@ -1,75 +1,79 @@
-"""New samples from old fields: turned in longitude, and split by scale.
+"""New samples from old fields, turned in longitude. Each takes the size of the place it lands on.
 
-A field is `(rows, columns, values)`. On the globe, rows are latitudes.
+A field is `(rows, columns, channels)`. On the globe, rows are latitudes. It is divided by its
+`local_size`, turned, and multiplied by that again, so a storm track's variance stays where it is.
 """
 
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from scipy.special import polygamma
 
-from hpcda.filtering.algebra import Algebra
-from hpcda.filtering.localisation import Domain, extent_of
+from hpcda.filtering.engine import E
+from hpcda.filtering.localisation import Domain
 
-SCALES = ("large", "medium", "small")
-WIDTHS = (1 / 10, 1 / 30)  # of the Gaussians between them, over the extent: 1,270 and 420 km
+
+class Anomalies(NamedTuple, Generic[E]):
+    """Each member is `mean + size · unit`. Where it is not finite, its unit is 0."""
+
+    mean: np.ndarray
+    size: np.ndarray
+    units: E
+
+    @classmethod
+    def of(cls, members: E) -> "Anomalies[E]":
+        """The frames share a size, or turning would give them a tendency."""
+        mean = members.finite_mean()
+        squares = (np.square(finite(one - mean)).mean(axis=0) for one in members.own.values())
+        size = local_size(members.total(squares, mean.shape[1:]), members.size - 1)
+        inverse = inverse_of(size)
+        return cls(mean, size, members.replaced(lambda n: finite(members.own[n] - mean) * inverse))
+
+
+def local_size(variance: np.ndarray, draws: float) -> np.ndarray:
+    """A deviation relative to its row's, from the mean square of so many `draws`.
+
+    Its logarithm is shrunk by the share that chance explains (James and Stein). So it is 1 where
+    longitudes are alike, and keeps the sharp edges of a coast. It is 0 where nothing varies.
+    """
+    varies = variance > 0
+    count = np.maximum(varies.sum(axis=1, keepdims=True, dtype=np.float32), 1)
+    logs = np.log(np.where(varies, variance, 1)).astype(np.float32)
+    logs = (logs - logs.sum(axis=1, keepdims=True) / count) * varies
+    scatter = np.square(logs).sum(axis=1, keepdims=True) / count
+    chance = np.float32(polygamma(1, max(draws, 1) / 2))
+    return np.exp((1 - chance / np.maximum(scatter, chance)) * logs / 2) * varies
+
+
+def inverse_of(size: np.ndarray) -> np.ndarray:
+    return np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0)
+
+
+def even_turns(domain: Domain, most: int) -> np.ndarray:
+    """Numbers of columns, from 0."""
+    count = int(np.clip(most, 1, domain.shape[1]))
+    return np.arange(count) * domain.shape[1] // count
 
 
 def turned_columns(domain: Domain, turns: np.ndarray) -> np.ndarray:
-    """`(*turns.shape, columns)`: where each column of a turned field comes from."""
-    return turned_nodes(domain, turns, np.arange(domain.shape[1]))
-
-
-def turned_nodes(domain: Domain, turns: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """`(*turns.shape, nodes)`: where these nodes of a turned field come from.
+    """`(*turns.shape, columns)`: where each column of a turned field comes from.
 
     A field that does not wrap round is mirrored at its edge, so that it gets no seam.
     """
     count = domain.shape[1]
-    columns = nodes % count - np.asarray(turns)[..., None]
-    columns = np.where(columns >= 0, columns, columns + count if domain.wraps else -1 - columns)
-    return nodes - nodes % count + columns
+    columns = np.arange(count) - np.asarray(turns)[..., None]
+    return np.where(columns >= 0, columns, columns + count if domain.wraps else -1 - columns)
 
 
-class Gaussians(NamedTuple):
-    """The filters between the scales, for some `rows` of a field.
-
-    Attributes:
-        across: `(filters, rows, all rows)`, the weights across the rows.
-        along: `(filters, rows, waves)`, what is kept of each wave along a row.
-        mirror: The columns that make a row a circle, or None if it is one.
-    """
-
-    rows: np.ndarray
-    across: np.ndarray
-    along: np.ndarray
-    mirror: np.ndarray | None
-
-
-@lru_cache(maxsize=2)
-def gaussians(domain: Domain, first: int = 0, stop: int | None = None) -> Gaussians:
-    places, count = domain.positions().reshape(*domain.shape, -1), domain.shape[1]
-    rows = np.arange(len(places))[first:stop]
-    widths = np.reshape(WIDTHS, (-1, 1, 1)) * extent_of(domain)
-    apart = np.linalg.norm(places[rows, None, 0] - places[None, :, 0], axis=-1)
-    across = np.exp(-0.5 * (apart / widths) ** 2).astype(np.float32)
-    across[across < 1e-6] = 0  # subnormal numbers are slow
-
-    mirror = None if domain.wraps else np.concatenate([np.arange(count), np.arange(count)[::-1]])
-    circle = count if mirror is None else len(mirror)
-    spacing = np.linalg.norm(places[rows, min(1, count - 1)] - places[rows, 0], axis=-1)
-    per_cell = np.arange(circle // 2 + 1) * 2 * np.pi / circle
-    along = np.exp(
-        -0.5 * np.minimum(widths * per_cell / np.maximum(spacing, 1e-9)[:, None], 8) ** 2
-    )
-    return Gaussians(rows, across / across.sum(2, keepdims=True), along.astype(np.float32), mirror)
-
-
-def split_by_scale(algebra: Algebra, filters: Gaussians, field: Any) -> Any:
-    """`(scales, rows, columns, values)`: the filters' rows of parts that add up to the field."""
-    xp, fft, columns = algebra.xp, algebra.fft, field.shape[1]
-    smooth = xp.tensordot(filters.across, field, axes=1)
-    smooth = smooth if filters.mirror is None else smooth[:, :, filters.mirror]
-    waves = fft.rfft(smooth, axis=2) * filters.along[..., None]
-    large, larger_two = fft.irfft(waves, smooth.shape[2], axis=2)[:, :, :columns]
-    return xp.stack([large, larger_two - large, field[filters.rows] - larger_two])
+@jax.jit
+def predict_turned(operator: Any, mean: Array, size: Array, unit: Array, columns: Array) -> Array:
+    """`H(mean + size · unit[:, turn]) - H(mean)` for each turn's `columns`; 0 if not finite."""
+    rows = jax.lax.map(lambda turn: operator(mean + size * unit[:, turn]), columns) - operator(mean)
+    return jnp.where(jnp.isfinite(rows), rows, 0)

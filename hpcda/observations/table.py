@@ -11,7 +11,7 @@ from hpcda.data.layout import Layout
 from hpcda.diffusion import Observations
 from hpcda.filtering.observed import Observed
 from hpcda.observations.departures import Statistics, check_departures
-from hpcda.observations.pooling import Pool, Pooled, nearest_channel, reduce_reports
+from hpcda.observations.pooling import Pool, Pooled, reduce_reports
 from hpcda.observations.quality import Quality, Status
 
 ESTIMATES = ("forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread")
@@ -88,7 +88,6 @@ class CycleTable:
         ]
         layer = np.round(LAYERS_PER_E_FOLD * np.log(used["level"]))
         groups = used.groupby(["kind", "variable", layer], observed=True, dropna=False)
-        variable, level = pd.factorize(used["variable"])[0], used["level"].to_numpy(float)
         return Observed(
             observations,
             self.operator,
@@ -96,7 +95,6 @@ class CycleTable:
             average=padded,
             averaged=self._leaders(status, pool),
             group=groups.ngroup().to_numpy(),
-            field=pd.factorize(nearest_channel(self.layout, variable, level))[0],
             positions=self.layout.grid.embed(used["lat"].to_numpy(), used["lon"].to_numpy()),
             support=self.support,
         )

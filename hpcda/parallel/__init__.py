@@ -2,7 +2,6 @@
 
 from hpcda.parallel.ensemble import Ensemble, Traffic
 from hpcda.parallel.join import join_world
-from hpcda.parallel.members import across_members, collect, share_rows
 from hpcda.parallel.particle_map import Job, ParticleMap
 from hpcda.parallel.scribe import Scribe
 from hpcda.parallel.world import World
@@ -14,8 +13,5 @@ __all__ = [
     "Scribe",
     "Traffic",
     "World",
-    "across_members",
-    "collect",
     "join_world",
-    "share_rows",
 ]

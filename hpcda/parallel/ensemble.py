@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcda.parallel.planner import deal, plan_exchange
-from hpcda.parallel.world import World
+from hpcda.parallel.world import Message, World
 
 
 class Traffic(NamedTuple):
@@ -48,6 +49,10 @@ class Ensemble:
         """The numbers of this rank's particles, in order."""
         return np.flatnonzero(self.ranks == self.world.rank).tolist()
 
+    @property
+    def workers(self) -> tuple[int, int]:
+        return self.world.rank, self.world.size
+
     def items(self) -> Iterable[tuple[int, np.ndarray]]:
         """This rank's (number, particle), in order."""
         return self.own.items()
@@ -65,22 +70,22 @@ class Ensemble:
 
     def finite_mean(self) -> np.ndarray:
         """The mean particle, in float32. Values that are not finite are left out of it."""
-        mean = self._sum(self.own.values(), self.shape).ravel()
+        mean = self.total(self.own.values(), self.shape).ravel()
         mean /= self.size
         gaps = np.flatnonzero(~np.isfinite(mean))
         values = [particle.ravel()[gaps] for particle in self.own.values()]
         pairs = (np.stack([(ok := np.isfinite(one)), np.where(ok, one, 0)]) for one in values)
-        count, total = self._sum(pairs, (2, len(gaps)))
+        count, total = self.total(pairs, (2, len(gaps)))
         mean[gaps] = np.where(count > 0, total, np.nan) / np.maximum(count, 1)
         return mean.astype(np.float32).reshape(self.shape)
 
     def mean_and_spread(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the last frame of all ranks' particles, in float64."""
         states, shape = [particle[-1] for particle in self.own.values()], self.shape[1:]
-        mean, part = self._sum(states, shape), np.empty(shape)
+        mean, part = self.total(states, shape), np.empty(shape)
         mean /= self.size
         squares = (np.square(np.subtract(state, mean, out=part), out=part) for state in states)
-        variance = self._sum(squares, shape)
+        variance = self.total(squares, shape)
         variance /= max(self.size - 1, 1)
         return mean, np.sqrt(variance, out=variance)
 
@@ -104,9 +109,74 @@ class Ensemble:
         traffic = Traffic(len(plan.moves), len(plan.moves) * 4 * math.prod(self.shape))
         return children.replaced(lambda number: states[int(ancestors[number])]), traffic
 
-    def _sum(self, arrays: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    def total(self, arrays: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """The sum of all ranks' arrays, in float64."""
         total = np.zeros(shape)
         with np.errstate(invalid="ignore"):  # infinities of both signs
             for array in arrays:
                 total += array
         return self.world.sum(total)
+
+    def gathered(self, own: Mapping[int, np.ndarray]) -> list[np.ndarray]:
+        """On every rank, all ranks' small arrays, in order of number."""
+        found = {number: one for part in self.world.allgather(own) for number, one in part.items()}
+        return [found[number] for number in sorted(found)]
+
+    def joined(self, own: np.ndarray) -> np.ndarray:
+        """On every rank, all ranks' float32 rows, in order of rank."""
+        counts = self.world.allgather(len(own))
+        rows = np.empty((sum(counts), *own.shape[1:]), np.float32)
+        rows[sum(counts[: self.world.rank]) :][: len(own)] = own
+        self.world.complete(rows, counts)
+        return rows
+
+    def dealt(self, own: dict[int, np.ndarray], wanted: Sequence[np.ndarray]) -> np.ndarray:
+        """`(N, blocks, ...)`: every particle's blocks that this rank has `wanted`, in float32.
+
+        `own` has `(all blocks, ...)` for each of this rank's particles, and is emptied.
+        """
+        shape = max(self.world.allgather(next((one.shape[1:] for one in own.values()), ())))
+        found = np.empty((self.size, len(wanted[self.world.rank]), *shape), np.float32)
+        # Each rank sends one particle's at a time, so that they are never held twice.
+        by_rank = [np.flatnonzero(self.ranks == rank).tolist() for rank in range(self.world.size)]
+        for numbers in zip_longest(*by_rank):
+            sends = []
+            if (number := numbers[self.world.rank]) is not None:
+                blocks = own.pop(number).astype(np.float32, copy=False)
+                sends = [(rank, blocks[picks]) for rank, picks in enumerate(wanted)]
+            self._exchange(sends, [(r, found[n]) for r, n in enumerate(numbers) if n is not None])
+        return found
+
+    def by_bands(self, function: Callable[[np.ndarray, slice], np.ndarray]) -> "Ensemble":
+        """`function(members, rows)` replaces all `(N, frames, ...)` members in a band of rows.
+
+        Each rank has one band, and a rank whose band is empty makes no call.
+        """
+        frames, height, *rest = self.shape
+        edges = np.arange(self.world.size + 1) * height // self.world.size
+        bands = [slice(*pair) for pair in pairwise(edges.tolist())]
+        rows = bands[self.world.rank]
+
+        def pieces(particles: Iterable[np.ndarray]) -> list[Message]:
+            each = (frame for particle in particles for frame in particle)
+            return [(rank, frame[band]) for frame in each for rank, band in enumerate(bands)]
+
+        def slots(members: np.ndarray) -> list[Message]:
+            pairs = zip(self.ranks.tolist(), members, strict=True)
+            return [(rank, frame) for rank, member in pairs for frame in member]
+
+        members = np.empty((self.size, frames, rows.stop - rows.start, *rest), np.float32)
+        self._exchange(pieces(self.own.values()), slots(members))
+        if members.size:
+            members = np.ascontiguousarray(function(members, rows), np.float32)
+        found = {number: np.empty(self.shape, np.float32) for number in self.own}
+        self._exchange(slots(members), pieces(found.values()))
+        return self.replaced(found.pop)
+
+    def _exchange(self, sends: list[Message], receives: list[Message]) -> None:
+        """Like `World.exchange`, but a rank may also send to itself."""
+        own = self.world.rank
+        kept = ([array for rank, array in side if rank == own] for side in (sends, receives))
+        for source, target in zip(*kept, strict=True):
+            target[...] = source
+        self.world.exchange(*([one for one in side if one[0] != own] for side in (sends, receives)))

@@ -18,10 +18,10 @@ ParticleFunction = Callable[[jax.Array, jax.Array, Any], Any]
 
 
 class Job(NamedTuple):
-    """A particle and its `label`: its number, or a row of whole numbers."""
+    """A particle, or a pytree of arrays like it, and its `label`: one whole number, or a row."""
 
     label: Any
-    particle: np.ndarray
+    particle: Any
 
 
 class ParticleMap:
@@ -76,7 +76,7 @@ class ParticleMap:
         outputs = self._step(
             world.shard([np.array([device < len(jobs)]) for device in range(devices)]),
             world.shard([np.array([job.label for job in own], np.int32) for own in work]),
-            world.shard([_stacked([job.particle for job in own]) for own in work]),
+            jax.tree.map(lambda *blocks: world.shard(blocks), *map(_stacked, work)),
             shared,
         )
 
@@ -89,30 +89,33 @@ class ParticleMap:
 
         return jax.tree.map(in_order, outputs)
 
-    def trace(self, label: tuple[int, ...], shape: tuple[int, ...], shared: Any) -> Traced:
+    def trace(self, label: tuple[int, ...], particle: Any, shared: Any) -> Traced:
         """The step's program for labels and particles of these shapes, without running it."""
         mesh = self._world.mesh
         sharded = partial(jax.ShapeDtypeStruct, sharding=NamedSharding(mesh, PartitionSpec(AXIS)))
         return self._step.trace(
             sharded((mesh.size,), bool),
             sharded((mesh.size * self._batch, *label), np.int32),
-            sharded((mesh.size * self._batch, *shape), np.float32),
+            jax.tree.map(
+                lambda one: sharded((mesh.size * self._batch, *one.shape), "f4"), particle
+            ),
             self._world.replicate(shared),
         )
 
 
-def _stacked(particles: list[np.ndarray]) -> np.ndarray:
-    return np.stack(particles) if len(particles) > 1 else particles[0][None]
+def _stacked(jobs: list[Job]) -> Any:
+    particles = (job.particle for job in jobs)
+    return jax.tree.map(lambda *same: np.stack(same) if same[1:] else same[0][None], *particles)
 
 
 def _device_step(
-    function: ParticleFunction, busy: jax.Array, labels: jax.Array, batch: jax.Array, shared: Any
+    function: ParticleFunction, busy: jax.Array, labels: jax.Array, batch: Any, shared: Any
 ) -> Any:
     @jax.jit  # traced once, for both its shapes and its branch
-    def compute(labels: jax.Array, particles: jax.Array, shared: Any) -> Any:
+    def compute(labels: jax.Array, particles: Any, shared: Any) -> Any:
         if len(labels) > 1:
             return jax.vmap(function, in_axes=(0, 0, None))(labels, particles, shared)
-        outputs = function(labels[0], particles[0], shared)
+        outputs = function(labels[0], jax.tree.map(lambda one: one[0], particles), shared)
         return jax.tree.map(lambda output: jnp.asarray(output)[None], outputs)
 
     shapes = compute.eval_shape(labels, batch, shared)

@@ -2,16 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
-from hpcda.filtering.updates import Update
-from hpcda.filtering.updates.kalman import LocalKalman
-from hpcda.filtering.updates.weights import Resampling
+from hpcda.filtering.records import Info
+from hpcda.filtering.settings import Filter
 from hpcda.store.schema import Diagnostic
 
 PHASES = {
     "look_ahead": "looking ahead",
-    "gather": "gathering log-weights, tempering and resampling",
+    "gather": "comparing the particles with the observations, and weighing them",
     "update": "the local Kalman update, with its exchanges",
     "exchange": "moving particles between ranks",
     "sample": "sampling",
@@ -40,25 +37,38 @@ _FILTER = FREE_DIAGNOSTICS | {
     "observations_used": _by_cycle("int64", "number of observations assimilated"),
     "states_moved": _by_cycle("int64", "particles sent between ranks"),
     "bytes_moved": _by_cycle("int64", "size of the particles sent between ranks", "byte"),
+    "alpha": _by_cycle("float64", "tempering exponent"),
+    "n_eff": _by_cycle("float64", "effective sample size of the tempered weights"),
+    "weight": _by_member("float64", "tempered weight of this member of the cycle before"),
+    "inflation": _by_cycle("float64", "factor on the anomalies after a local Kalman update"),
+}
+_MODEL_ERROR = "error_large", "error_medium", "error_small"  # which the update gives one value
+_POOLED = {
+    name: _by_cycle("float64", long_name)
+    for name, long_name in {
+        **{
+            name: f"model error added at {name[6:]} scales, over one cycle's change"
+            for name in _MODEL_ERROR
+        },
+        "damping": "share of the way that small scales are moved to the campaign's mean",
+        "pooled_share": "weight of the covariance that is pooled over longitude",
+        "radius": "distance at which the localisation ends",
+        "held_out": "how far a member's own samples are left out of its gain",
+    }.items()
 }
 
 
-def filter_diagnostics(update: Update) -> dict[str, Diagnostic]:
-    """Those of the analysis store, for a method with this update."""
-    return _FILTER | {
-        name: (_by_member if np.ndim(value) else _by_cycle)("float64", long_name)
-        for name, long_name, value in update_diagnostics(update, update.neutral())
-    }
+def filter_diagnostics(settings: Filter) -> dict[str, Diagnostic]:
+    """Those of the analysis store. A method that has no such value stores a neutral one."""
+    return _FILTER | (_POOLED if settings.pooled else {})
 
 
-def update_diagnostics(update: Update, decision: Any) -> list[tuple[str, str, Any]]:
-    """Names, long names and values. Of two with one name, the later holds.
-
-    Format 1 gives every analysis the diagnostics of two updates, neutral if it used neither.
-    """
-    others = [kind(particles=update.particles) for kind in (Resampling, LocalKalman)]
-    return [
-        (name, long_name, getattr(values, name))
-        for one, values in [*((one, one.neutral()) for one in others), (update, decision)]
-        for name, long_name in one.diagnostics.items()
-    ]
+def reported(settings: Filter, info: Info) -> dict[str, Any]:
+    """The values that come from a cycle's `info`, by the store's names."""
+    alpha, n_eff, weight, _ = info.selection
+    rows: dict[str, Any] = {"alpha": alpha, "n_eff": n_eff, "weight": weight}
+    rows |= {"log_likelihood": info.log_likelihood, "observations_used": info.observations_used}
+    if settings.pooled:
+        rows |= dict.fromkeys(_MODEL_ERROR, info.model_error) | {"damping": 0.0, "held_out": 1.0}
+        rows |= {"pooled_share": info.pooled_share, "radius": info.radius}
+    return rows | {"inflation": info.inflation}

@@ -1,35 +1,35 @@
-"""Each cycle's innovations on disk: a resumed cycle and the smoother read them."""
+"""What the smoother reads of each cycle: a Kalman update's weights, or else the predictions."""
 
-from dataclasses import fields
 from pathlib import Path
 
 from hpcda.errors import InputError
-from hpcda.filtering.innovations import Innovations
-from hpcda.filtering.pool import Pool
+from hpcda.filtering.records import Predictions, Weights
 from hpcda.store import paths
 from hpcda.store.bundles import read_bundle, write_bundle
 
-FORMAT_VERSION = 2  # which may have a pool
-MAX_VALUES = 2**28  # samples × observations: 1 GiB
+FORMAT_VERSION = 3  # which may have weights
+MAX_VALUES = 2**28  # particles × observations, of predictions: 1 GiB
 
-_ARRAYS = [field.name for field in fields(Innovations) if field.name != "pool"]
+_NAMES: dict[type, tuple[str, ...]] = {
+    Predictions: ("values", "error", "predicted", "probes", "group", "positions"),
+    Weights: ("centres", "turns", "weights"),
+}
 
 
-def write_predictions(folder: Path, cycle: int, innovations: Innovations) -> None:
-    arrays = {name: getattr(innovations, name) for name in _ARRAYS}
-    if innovations.pool:
-        arrays |= {f"pool_{name}": one for name, one in innovations.pool._asdict().items()}
+def write_predictions(folder: Path, cycle: int, record: Predictions | Weights) -> None:
+    arrays = dict(zip(_NAMES[type(record)], record, strict=True))
     write_bundle(_path(folder, cycle), arrays | {"format": FORMAT_VERSION})
 
 
-def read_predictions(folder: Path, cycle: int) -> Innovations:
+def read_predictions(folder: Path, cycle: int) -> Predictions | Weights:
     arrays = read_bundle(path := _path(folder, cycle))
-    if arrays.pop("format") > FORMAT_VERSION:
+    if arrays["format"] > FORMAT_VERSION:
         raise InputError(f"{path} was written by a newer hpcda. Upgrade hpcda.")
-    pooled = [arrays[key] for name in Pool._fields if (key := f"pool_{name}") in arrays]
-    return Innovations(
-        **{name: arrays[name] for name in _ARRAYS}, pool=Pool(*pooled) if pooled else None
-    )
+    if "weights" in arrays:
+        return Weights(*(arrays[name] for name in _NAMES[Weights]))
+    if "pool_members" in arrays:  # format 2, whose probes were turned
+        arrays["probes"] = arrays["pool_probes"]
+    return Predictions(*(arrays[name] for name in _NAMES[Predictions]))
 
 
 def _path(folder: Path, cycle: int) -> Path:

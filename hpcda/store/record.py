@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from hpcda.config.loading import load_config, to_toml
+from hpcda.config.sampler import FAST
 from hpcda.config.tables import Config
-from hpcda.config.versions import VERSION_1, with_its_defaults
+from hpcda.config.versions import VERSION_1, VERSION_2, with_its_defaults
 from hpcda.errors import InputError
 from hpcda.store import DamageError, paths, write_atomically
 from hpcda.store.files import remove
-from hpcda.validation import Key, keys_marked
+from hpcda.validation import Key, keys_marked, validate
 
 FORMAT_VERSION = 2
 ENSEMBLE_KEY = "the starting ensemble"
@@ -53,17 +54,23 @@ def recorded_config(folder: Path) -> Config:
 
 def as_begun(folder: Path, config: Config) -> Config:
     """The config, with the defaults that the campaign in `folder` began with, not today's."""
-    if config.version == 1 or not (folder / paths.RECORD).exists():
+    if not (folder / paths.RECORD).exists():
         return config
-    if read_record(folder)["settings"].get("version") != 1:
+    begun = recorded_config(folder)
+    if begun.version >= config.version:
         return config
-    kept = {"version": 1}
-    for name, old in VERSION_1.items():
+    old: dict[str, dict[str, Any]] = {"filter": {}, "sampler": {}}
+    if config.version > 2 and begun.filter.particles == VERSION_2["filter"]["particles"]:
+        old["filter"] |= VERSION_2["filter"]
+    if config.version > 2 and begun.sampler.preset != config.sampler.preset == "fast":
+        old["sampler"] |= begun.sampler.model_dump(include={"preset", *FAST})
+    values = config.model_dump(mode="json") | {"version": begun.version}
+    for name, keys in old.items():
         table = getattr(config, name)
         usual = type(table).model_validate(table.model_dump(include={"preset"}))
-        unset = [key for key in old if getattr(table, key) == getattr(usual, key)]
-        kept |= {f"{name}.{key}": old[key] for key in unset}
-    return load_config(config, kept)
+        keys |= VERSION_1[name] if begun.version == 1 else {}
+        values[name] |= {k: v for k, v in keys.items() if getattr(table, k) == getattr(usual, k)}
+    return validate(Config, values, str(folder / paths.CONFIG))
 
 
 def check_record(

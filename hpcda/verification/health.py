@@ -8,19 +8,22 @@ from hpcda.verification.results import Results
 
 def read_health(results: Results) -> pd.DataFrame:
     """A row per cycle: the updates' diagnostics, the distinct `ancestors`, counts and times."""
-    store, own = results.analysis, results.filter.update.diagnostics
+    store, method = results.analysis, results.filter
     health = pd.DataFrame(index=pd.RangeIndex(results.first, results.cycles + 1, name="cycle"))
     observed = store["observations_used"].values > 0
     # Where there was no such update, the store has a neutral value, which would pass for health.
-    for name in dict.fromkeys(["alpha", "n_eff", "inflation", *own]):
-        if store[name].ndim == 1:
-            health[name] = np.where(observed & (name in own), store[name].values, np.nan)
+    has = dict.fromkeys(["alpha", "n_eff"], method.resamples)
+    has["inflation"] = method.is_kalman and not method.pooled
+    for name, is_own in has.items():
+        health[name] = np.where(observed & is_own, store[name].values, np.nan)
+    error = store["error_large"].values if method.pooled else np.nan
+    health["model_error"] = np.where(observed, error, np.nan)
     phases = [str(name) for name in store.data_vars if str(name).endswith("_seconds")]
     for name in ("observations_used", *phases):
         health[name] = store[name].values
     health["replaced"] = store["replaced"].values.sum(axis=1)
     health["ancestors"] = [len(set(row)) for row in store["ancestor"].values]
-    health["ancestors"] = health["ancestors"].where(observed & results.filter.update.resamples)
+    health["ancestors"] = health["ancestors"].where(observed & method.resamples)
     return health
 
 

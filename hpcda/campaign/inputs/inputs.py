@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from hpcda.campaign.inputs.loaders import AnyFrames, open_loader
-from hpcda.campaign.inputs.observing import Observing, room_for_observations
+from hpcda.campaign.inputs.observing import Observing
 from hpcda.campaign.inputs.opening import open_reference, open_start
 from hpcda.campaign.inputs.stored_analysis import StoredAnalysis, is_campaign
 from hpcda.campaign.inputs.twin import TRUTH_KEY, Twin, truth_identity
@@ -25,7 +25,6 @@ from hpcda.data.times import minutes, show
 from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError
 from hpcda.filtering.observed import Observed
-from hpcda.filtering.updates.kalman import LocalKalman
 from hpcda.store import paths
 from hpcda.store.record import ENSEMBLE_KEY, read_record, reports_key
 
@@ -121,6 +120,8 @@ class Inputs:
 
     def examine(self) -> dict[str, str]:
         """Check the values of every frame, and return a SHA-256 for each input."""
+        self._check_radius()
+        self.observing.check_room()
         model = _file_digests(self.loader.files)
         model |= self.loader.examine(self.scaling, self._start.first.source)
         hashes = {} if self._first_rules else dict(_RULES)
@@ -143,9 +144,6 @@ class Inputs:
                 orientation.add(state, self._reference.source, self.time(cycle))
         self._check_orientation(orientation)
         self._check_land()
-        self._check_radius()
-        if self.config.filter.build().needs_innovations:
-            self._check_room_for_predictions()
         return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
 
     def _check_orientation(self, orientation: Orientation) -> None:
@@ -160,7 +158,7 @@ class Inputs:
             check_land(self.state(0)[..., sea[0]], self._ground[..., mask[0]], source)
 
     def _check_radius(self) -> None:
-        radius = self.config.filter.update(LocalKalman).radius
+        radius = self.config.filter.radius
         positions = self.layout.grid.positions()
         if radius is None or len(positions) < 2:
             return
@@ -170,18 +168,6 @@ class Inputs:
                 f"filter.radius is {radius:g}, but grid points are about {spacing:.3g} apart. "
                 "Give it in km on the globe, and in grid spacings on a plane."
             )
-
-    def _check_room_for_predictions(self) -> None:
-        settings, room = self.config.filter, room_for_observations(self.config)
-        if self.observing.capacity <= room:
-            return
-        for cycle in range(1, self.config.cycles + 1):
-            if (y := self.observed(cycle)) and y.count > room:
-                raise InputError(
-                    f"Cycle {cycle} has {y.count:,} observations, and with {settings.particles:,} "
-                    f'particles filter.method = "{settings.method}" takes {room:,}. Use fewer of '
-                    'either, filter.covariance = "ensemble", or "auxiliary" with no filter.probes.'
-                )
 
     def _examine_start(self, orientation: Orientation, model: dict[str, str]) -> dict[str, str]:
         """The first member's frames go to `orientation`, for the reference to follow."""

@@ -16,6 +16,7 @@ from hpcda.config.tables import Config
 from hpcda.data.grid import Plane
 from hpcda.data.times import show
 from hpcda.errors import InputError
+from hpcda.filtering import constants
 from hpcda.filtering.keys import Purpose, random_key
 from hpcda.models.gencast import Scaling
 from hpcda.observations.cache import cached_reports
@@ -25,10 +26,9 @@ from hpcda.observations.spool import Spool, find_files
 from hpcda.observations.synthetic import SyntheticObservations
 from hpcda.observations.table import CycleTable, is_placed, stack_tables
 from hpcda.observations.tally import Tally
-from hpcda.store.predictions import MAX_VALUES
 
 ROUND = 256  # capacities are multiples, so that a longer campaign often finds its programs cached
-MAX_SYNTHETIC_VALUES = 2**30  # of a pool, 4 GiB on each rank; MPI counts them in 32 bits
+MAX_PREDICTIONS = 2**30  # samples × observations of a Kalman update: 4 GiB
 FORECAST_FLOOR = 0.5  # of the typical change in 12 hours
 
 logger = logging.getLogger(__name__)
@@ -92,6 +92,16 @@ class Observing:
         """The users' files that synthetic networks depend on, by a name for the record."""
         files = self._synthetic.files if self._synthetic else []
         return {f"observations.synthetic ({n}: {p.name})": p for n, p in enumerate(files, 1)}
+
+    def check_room(self) -> None:
+        """Reports are thinned to fit. A synthetic network is the experiment itself, and never is."""
+        settings, room = self._config.filter, room_for_observations(self._config)
+        if self._synthetic and (count := self._synthetic.size) > room:
+            raise InputError(
+                f"observations.synthetic has {count:,} observations in a cycle, and with "
+                f'{settings.particles:,} particles filter.method = "{settings.method}" takes '
+                f'{room:,}. Use fewer of either, or filter.method = "auxiliary".'
+            )
 
     def fixed_support(self) -> np.ndarray | None:
         """The few grid nodes that are observed, if no file makes them vary by cycle."""
@@ -248,13 +258,10 @@ class Observing:
 
 
 def room_for_observations(config: Config) -> float:
-    """How many a cycle can have, if the filter holds every sample's prediction of each."""
+    """How many a cycle can have, so that every sample's predictions would fit one rank."""
     method = config.filter.build()
-    samples = config.filter.particles + method.update.samples
-    # Reports are thinned to fit. A synthetic network is the experiment itself, and never is.
-    is_whole = method.update.samples and not config.observations.files
-    most = MAX_SYNTHETIC_VALUES if is_whole else MAX_VALUES
-    return most // samples if method.needs_innovations else math.inf
+    samples = method.particles + constants.SAMPLES * method.pooled
+    return MAX_PREDICTIONS // samples if method.is_kalman else math.inf
 
 
 def _digest(reports: pd.DataFrame) -> str:

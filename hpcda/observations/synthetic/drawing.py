@@ -21,6 +21,7 @@ class SyntheticObservations:
 
     Attributes:
         support: The grid nodes that any cycle reads, or None if it may be any.
+        size: How many observations a cycle has.
         files: The users' files that the networks depend on: functions and stations.
     """
 
@@ -38,6 +39,7 @@ class SyntheticObservations:
         self._errors = [
             np.tile(network.errors(part.variables), len(part.lat)) for network, part in pairs
         ]
+        self.size = sum(map(len, self._errors))
 
     def draw(self, key: Array, truth: np.ndarray, time: Time) -> Observations:
         """`H(truth)` plus noise. Rows where the truth is undefined are not used."""

@@ -26,12 +26,6 @@ from hpcda.verification.results import Results
 MOST_BRANCHES = 16_000
 PIT_BINS = 5, 20  # the fewest and the most
 OBSERVATIONS_PER_BIN = 20
-MODEL_ERROR = {
-    "error_large": "large scales",
-    "error_medium": "medium",
-    "error_small": "small",
-    "damping": "damping",
-}
 
 
 def health_charts(findings: Findings) -> list[Chart]:
@@ -46,11 +40,7 @@ def health_charts(findings: Findings) -> list[Chart]:
     ]
     # A linear axis includes 0, beside which a factor near 1 would be a flat line.
     inflation = [line("", times, 100 * (health["inflation"] - 1), BLUE)]
-    learned = [
-        line(label, times, health[name], colour)
-        for (name, label), colour in zip(MODEL_ERROR.items(), PALETTE, strict=False)
-        if name in health
-    ]
+    learned = [line("", times, health["model_error"], BLUE)]
     fates = findings.departures.fates().reindex(health.index, fill_value=0)
     if findings.departures.statuses.empty:
         fates["used"] = health["observations_used"]
@@ -68,7 +58,7 @@ def health_charts(findings: Findings) -> list[Chart]:
         Chart("Effective size", since, "particles", sizes),
         Chart("Family tree", since, "member", _family_tree(results)),
         Chart("Inflation after the Kalman update", since, "added spread (%)", inflation),
-        Chart("Model error that was learned", since, "share", learned),
+        Chart("Model error that was learned", since, "share of a cycle's change", learned),
         Chart("Observations", since, "count", counts),
         Chart(timing, since, "seconds", stacked(times[first:], phases, PALETTE)),
     ]
@@ -108,7 +98,7 @@ def point_chart(results: Results, predictive: Predictive, key: str, y: float, x:
 
 def _family_tree(results: Results) -> list[Series]:
     """Of the last cycles, if all would have over `MOST_BRANCHES` branches."""
-    if not results.filter.update.resamples or not results.assimilates:
+    if not results.filter.resamples or not results.assimilates:
         return []
     ancestors = results.analysis["ancestor"].values
     times = np.append(results.elapsed[0] * (1 - 1 / results.first), results.elapsed)

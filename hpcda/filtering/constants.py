@@ -1,0 +1,41 @@
+"""Every number that the Kalman update and its smoother choose, and why."""
+
+# The covariance
+SAMPLES = 256  # members times turns. The cost goes as its square, and 512 gain about 1 %
+OWN_MEMBERS = 32  # so many members' own covariance counts as much as all their turns
+FOLDS = 4  # a member's gain comes from the other folds, which then have 3/4 of the samples
+
+# The model's own noise over a cycle
+PARTICLES_PER_PROBE = 8  # so that probes add little to the sampling
+PROBE_SAMPLES = 32  # probes times turns, which give a variance to within a quarter
+OWN_PROBES = 8  # so many probes' covariance counts as much as its diagonal
+NOISE_CYCLES = 8  # over which its map is averaged: four days
+
+# The error that the model lacks
+CHANGES = 8  # that are kept: two for each fold
+CHANGE_BYTES = 2**29  # the most that they take, since every rank holds them
+RENEWAL_CYCLES = 4  # between new changes, so that a member's error lasts for weeks, as a bias does
+LEARNING_RATE = 0.3  # under 1, since a lasting error builds up over the next cycles
+STANDARD_ERRORS = 1.0  # of the departures' variance that are put down to chance
+USUAL = 0.1
+MOST_ERROR = 1.0  # of a cycle's change: a model that errs by more is worse than persistence
+
+# Localisation, with lengths over the grid's extent
+RADIUS, UNPOOLED_RADIUS = 0.3, 0.2  # 3,800 and 2,500 km on the globe
+RADIUS_SPACINGS = 2.0  # times √N, so that the radius grows with the ensemble
+ROWS_IN_REACH = 2048  # where there are more observations, the samples cannot fit them all
+LEAST_RADIUS, LEAST_SPACINGS = 0.1, 4  # below which a dense network does not shrink it
+CENTRES_PER_RADIUS = 3  # weights vary little over that distance
+NEAREST_CENTRES = 4  # that a node blends, as many as the corners of a cell
+
+# With the ensemble's covariance alone
+RELAXATION = 0.5  # Zhang, Snyder and Sun's (2004)
+INFLATION_POWER, MOST_INFLATION = 0.25, 1.3  # half the missing spread, in the logarithm
+
+# The smoother. A small ensemble's covariances across time are half noise
+HALF_TRUSTED = 16  # members, with which half of the next cycle's increment is taken
+FADING = 0.5  # of the distrust, which each further cycle of lag adds
+
+# Sizes of the pieces of work, which change no result
+BLOCK_ROWS = 128  # neighbouring observations in one product
+BATCH_VALUES = 2**20  # in the arrays of a batch of centres or nodes: a core's cache
