@@ -102,6 +102,7 @@ def campaign_flop(config: Config, work: Work, observed_cycles: int) -> dict[str,
         "guided samples": guided * work.guided_flop,
         "look-ahead": guided * work.look_ahead_flop,
         "forecasts": forecasts * work.forecast_flop,
+        "Kalman updates": observed_cycles * work.update_flop,
     }
 
 

@@ -6,11 +6,17 @@ import jax
 
 from hpcda.campaign.ahead import LEAD, MOST_DRAWS
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.needs import Work, learned_bytes, region_bytes, state_bytes
+from hpcda.campaign.needs import (
+    Work,
+    ensemble_bytes,
+    learned_bytes,
+    sample_count,
+    state_bytes,
+    weights_bytes,
+)
 from hpcda.campaign.spectrum import draw_count, needs_spectrum
 from hpcda.cluster.resources import Shape
-from hpcda.filtering.gain import TILE_VALUES
-from hpcda.filtering.localisation import BOX_ROWS
+from hpcda.filtering import constants
 
 MB = 10**6
 PYTHON, COMPILER, GENCAST_COMPILER = 520 * MB, 110 * MB, 300 * MB  # measured on Linux
@@ -34,7 +40,7 @@ def host_bytes(inputs: Inputs, sampling: int | None = None) -> dict[str, int]:
         "programs": PYTHON + compiler + CUDA * own_devices * on_gpus,
         "model": model + (model if on_gpus else (sampling or 0) * own_devices),
         "particles": _particle_bytes(inputs, ranks, own_devices, on_gpus),
-        "update": _update_bytes(inputs, rows, ranks, on_gpus),
+        "update": _update_bytes(inputs, rows, ranks),
         "observations": rows * REPORT_BYTES,
     }
     return {name: int(MARGIN * size) for name, size in parts.items()}
@@ -55,29 +61,24 @@ def _particle_bytes(inputs: Inputs, ranks: int, devices: int, on_gpus: bool) -> 
         math.ceil(size / ranks) * particle
         for size in (config.filter.particles, config.free_members)
     )
-    held = share * (2 if method.acts_on == "means" else 1)  # the parents, and their means
     slots = devices * config.model.batch
     phases: list[float] = [2 * share, share + free]  # sampling either ensemble
-    if method.update.localised:
-        region = region_bytes(inputs, ranks)
-        copies = 3.25 if method.update.learns and not on_gpus else 2
-        phases += [held + copies * region + share, 5 * share * (method.acts_on == "means")]
+    if method.is_kalman:  # the parents, the forecasts, their errors and anomalies, and a band's
+        band = ensemble_bytes(inputs, ranks) * (0.5 if on_gpus else 1)
+        phases.append(3.5 * share + band)
     ahead = min(LEAD * free, MOST_DRAWS * slots * particle) * (method.probes % (ranks * slots) > 0)
     spectrum = 3 * draw_count(inputs.layout.grid) * particle / 2 * needs_spectrum(inputs)
     probes = math.ceil(method.probes / ranks) * particle
     return free + max(max(phases) + probes + ahead + 6 * particle, spectrum)
 
 
-def _update_bytes(inputs: Inputs, rows: int, ranks: int, on_gpus: bool) -> float:
-    """Every sample's predictions, and the fields and matrices of a pooled update."""
-    config, update = inputs.config, inputs.config.filter.build().update
-    if not update.learns:
-        return config.filter.particles * rows * (4 + 2 * 8 * update.localised)
-    predictions = (
-        4 * rows * (config.filter.particles + 1.5 * update.samples)
-    )  # with a copy to write
-    if on_gpus:
-        return predictions + 2 * learned_bytes(inputs)
-    box, band = min(rows, BOX_ROWS), min(2 / ranks**0.5, 1.0)
-    errors = 2 * learned_bytes(inputs) * band
-    return predictions + 2 * learned_bytes(inputs) + errors + box * max(70 * box, 28 * TILE_VALUES)
+def _update_bytes(inputs: Inputs, rows: int, ranks: int) -> float:
+    """The samples' predictions, and a Kalman update's fields and weights."""
+    method = inputs.config.filter.build()
+    if not method.is_kalman:
+        return method.particles * rows * 4
+    # A rank has those of its own members, and all members' near its centres, on its device too.
+    shares = 1 / ranks + min(4 / ranks, 1)
+    predictions = 4 * rows * sample_count(inputs) * shares
+    probes = 4 * rows * math.ceil(method.probes / ranks) * constants.PROBE_TURNS
+    return predictions + probes + 2 * learned_bytes(inputs) + 3 * weights_bytes(inputs)

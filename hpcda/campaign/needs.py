@@ -17,7 +17,11 @@ from hpcda.campaign.cycling import ensemble_stores
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.spectrum import basis_for, needs_spectrum
 from hpcda.diffusion.spectrum import Spectrum, as_fields
+from hpcda.filtering import constants
+from hpcda.filtering.kalman import turns_of
+from hpcda.filtering.localisation import Blocks, centres_of, default_radius
 from hpcda.filtering.model_error import changes_kept
+from hpcda.filtering.observed import Observed
 from hpcda.filtering.particle import Conditions, Shifted, look_ahead, sample_one
 from hpcda.parallel import World
 from hpcda.store.array import Array
@@ -72,6 +76,11 @@ class Work:
             return 0
         return count_flop(self._trace(partial(look_ahead, self._sampler), self._guided))
 
+    @property
+    def update_flop(self) -> float:
+        is_updated = self._y and self._config.filter.build().is_kalman
+        return update_flop(self._inputs, self._y) if self._y and is_updated else 0
+
     def batch_bytes(self) -> int:
         """The weights, graphs and temporaries of sampling one batch, as XLA lays them out here."""
         program, batch = self._guided_program, self._config.model.batch
@@ -114,32 +123,54 @@ def _blank_spectrum(inputs: Inputs, model: Any) -> Spectrum:
     return Spectrum.blank(basis_for(inputs.layout.grid, z.shape), z.shape[-1])
 
 
+def update_flop(inputs: Inputs, y: Observed) -> float:
+    """Of one Kalman update: its products, factors and increments. Predictions cost next to none."""
+    method, grid = inputs.config.filter.build(), inputs.layout.grid
+    size, samples = method.particles, sample_count(inputs)
+    radius = method.radius or default_radius(grid, size, y.positions, method.pooled)
+    places = grid.positions()[centres_of(grid, radius)]
+    rows = constants.BLOCK_ROWS * int(Blocks.of(y.positions, places, radius).reached.sum())
+    solves = len(places) * (constants.FOLDS + 1)
+    width = 2 * inputs.layout.shape[-1] + constants.NEAREST_CENTRES
+    return (
+        2 * rows * samples * (samples + size + 1)
+        + solves * (samples**3 / 3 + 2 * samples**2 * (size + 1))
+        + 2 * grid.size * samples * size * width
+    )
+
+
 def ensemble_bytes(inputs: Inputs, ranks: int) -> int:
-    """What a pooled update holds on a device: a region's members and anomalies, and its fields."""
-    if not inputs.config.filter.build().update.learns:
-        return 0
-    return 2 * region_bytes(inputs, ranks) + 3 * learned_bytes(inputs)  # and twice as errors
+    """What a Kalman update holds on a device: a band's anomalies and increments, each twice."""
+    method, rows = inputs.config.filter.build(), inputs.layout.shape[0]
+    band = method.particles * 2 * state_bytes(inputs) * math.ceil(rows / ranks) // rows
+    return 4 * band * method.is_kalman
 
 
 def state_bytes(inputs: Inputs) -> int:
     return 4 * math.prod(inputs.layout.shape)
 
 
-def region_bytes(inputs: Inputs, ranks: int) -> int:
-    """All members, at the nodes that one rank reads for a Kalman update."""
-    grid, size = inputs.layout.grid, inputs.config.filter.particles
-    turns = member_turns(grid, size) if inputs.config.filter.build().update.learns else [0]
-    is_one_box = len(turns) > 1 and inputs.observing.capacity <= BOX_ROWS  # which is cut in bands
-    regions = (whole_rows if is_one_box else compact_regions)(grid, ranks)
-    nodes = max(np.unique(turned_nodes(grid, np.asarray(turns), own)).size for own, _ in regions)
-    return size * 2 * state_bytes(inputs) * nodes // grid.size
+def sample_count(inputs: Inputs) -> int:
+    method = inputs.config.filter.build()
+    return method.particles * len(turns_of(inputs.layout.grid, method.particles, method.pooled))
+
+
+def weights_bytes(inputs: Inputs) -> int:
+    """Of one Kalman update, with as many observations as a cycle can have."""
+    method, grid, rows = inputs.config.filter.build(), inputs.layout.grid, inputs.observing.capacity
+    if not (method.is_kalman and rows):
+        return 0
+    y = inputs.observed(min(inputs.observing.survey.digests, default=1))
+    positions = y.positions if y else grid.positions()[:0]
+    radius = method.radius or default_radius(grid, method.particles, positions, method.pooled)
+    return len(centres_of(grid, radius)) * (4 * sample_count(inputs) * method.particles + 8)
 
 
 def learned_bytes(inputs: Inputs) -> int:
-    """The fields that a pooled update carries from cycle to cycle."""
-    state = state_bytes(inputs)
+    """The fields that a Kalman method carries from cycle to cycle."""
+    state, method = state_bytes(inputs), inputs.config.filter.build()
     changes = min(changes_kept(state), inputs.config.cycles)
-    return (changes + 2) * state * inputs.config.filter.build().update.learns
+    return state * ((changes + 1) * method.pooled + (method.is_kalman and method.probes > 0))
 
 
 def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
@@ -150,20 +181,21 @@ def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
         for store in stores
     }
     restart = [_array_bytes(store.restart.particles(1)) for store in stores]
-    samples = config.filter.build().update.samples
     restart[0] += learned_bytes(inputs)
-    keeps_predictions = config.output.keeps_everything or (
-        config.filter.build().needs_innovations and not samples
-    )
+    if config.filter.build().is_kalman:
+        observed = (
+            config.cycles if config.observations.synthetic else len(inputs.observing.survey.digests)
+        )
+        kept = observed * weights_bytes(inputs)
+    else:
+        kept = feedback_rows * (4 * config.filter.particles + 64)
     reference = reference_arrays(inputs.reference_frames())
     return sizes | {
         "reference.zarr": sum(map(_array_bytes, reference.values())),
         # The ensembles take turns, so only one holds two cycles at a time.
         "restart": sum(restart) + (max(restart) if config.cycles > 1 else 0),
         "feedback": feedback_rows * FEEDBACK_ROW_BYTES,
-        "predictions": feedback_rows
-        * keeps_predictions
-        * (4 * (config.filter.particles + samples) + 64),
+        "predictions": kept * config.output.keeps_everything,
     }
 
 

@@ -33,7 +33,7 @@ def check_background(
     if world.broadcast(table and table.to_check().any()):
         count = y.reports
         forecast = _statistics(world, lambda: (one[:count] for one in predicted), count)
-        variance = forecast.spread**2 + np.resize(noise, count)
+        variance = forecast.spread**2 + noise
         forecast = forecast._replace(spread=np.sqrt(variance))
 
         def judge() -> tuple[np.ndarray, Observed]:

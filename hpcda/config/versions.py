@@ -8,7 +8,10 @@ VERSION_1: dict[str, dict[str, Any]] = {
     "filter": {"covariance": "ensemble", "relaxation": 0.5},
     "sampler": {"guidance": "mmps"},
 }
-VERSION_2: dict[str, dict[str, Any]] = {"filter": {"particles": 256}, "sampler": {"preset": "paper"}}
+VERSION_2: dict[str, dict[str, Any]] = {
+    "filter": {"particles": 256},
+    "sampler": {"preset": "paper"},
+}
 
 
 def with_its_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,8 @@ from hpcda.diffusion.sampler import Denoiser
 from hpcda.diffusion.solvers import Solver, converge, solve
 from hpcda.diffusion.spectrum import Spectrum
 
+DIAGONAL_DRAWS = 8  # that estimate the diagonal of the spectral system, its preconditioner
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -85,9 +87,15 @@ def guide(
         def by_jacobian(v: Array) -> tuple[Array, Array]:
             return system(lambda z: sigma**2 * noise_covariance(pull_back(z)[0]), v)
 
+        if spectrum is not None and solver.guidance != "mmps":
+            draw = partial(spectrum.draw, sigma=sigma, like=denoised)
+            keys = jax.random.split(jax.random.key(0), DIAGONAL_DRAWS)
+            rows = jax.lax.map(lambda key: in_units(tangent(draw(key))), keys)
+            diagonal = variance + jnp.nan_to_num(jnp.mean(rows**2, axis=0))
+
         def by_spectrum(rhs: Array) -> tuple[Array, Array]:
             assert spectrum is not None
-            return converge(partial(system, spectrum.covariance(sigma)), rhs, like=denoised)
+            return converge(partial(system, spectrum.covariance(sigma)), diagonal, rhs, denoised)
 
         innovation = in_units(observations.values - predicted)
         if solver.guidance == "spectral":

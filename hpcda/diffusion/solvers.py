@@ -20,7 +20,7 @@ Operator = Callable[[Array], tuple[Array, Array]]
 TOLERANCE = 1e-10
 """The relative residual at which CG and BiCGStab stop moving. GMRES stops at rounding level."""
 
-CHEAP_ITERATIONS, CHEAP_TOLERANCE = 30, 3e-3  # of `converge`
+CHEAP_ITERATIONS, CHEAP_TOLERANCE = 30, 3e-4  # of `converge`
 
 
 @dataclass(frozen=True)
@@ -55,15 +55,19 @@ def solve(solver: Solver, operator: Operator, rhs: Array, like: Array) -> Soluti
     return Solution(size * lifted, _norm(residual))
 
 
-def converge(operator: Operator, rhs: Array, like: Array) -> tuple[Array, Array]:
-    """`v` and its lift, by CG, for an operator that is cheap. It stops once it is close."""
+def converge(operator: Operator, diagonal: Array, rhs: Array, like: Array) -> tuple[Array, Array]:
+    """`v` and its lift, by CG, for an operator that is cheap. It stops once it is close.
 
-    def both(v: Array) -> tuple[Array, Any]:
-        product, lift = operator(v)
-        return product, (v, lift)
+    The operator's `diagonal`, which may be rough, is the preconditioner.
+    """
+    scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
 
-    size, zero = _norm(rhs), (jnp.zeros_like(rhs), jnp.zeros_like(like))
-    (v, lift), _ = _cg(both, _divide(rhs, size), zero, CHEAP_ITERATIONS, CHEAP_TOLERANCE)
+    def both(scaled: Array) -> tuple[Array, Any]:
+        product, lift = operator(v := scale * scaled)
+        return scale * product, (v, lift)
+
+    size, zero = _norm(scale * rhs), (jnp.zeros_like(rhs), jnp.zeros_like(like))
+    (v, lift), _ = _cg(both, _divide(scale * rhs, size), zero, CHEAP_ITERATIONS, CHEAP_TOLERANCE)
     return size * v, size * lift
 
 

@@ -49,9 +49,7 @@ class Spectrum(NamedTuple):
 
     def covariance(self, sigma: Array) -> Callable[[Array], Array]:
         """The product with `Ĉ = Y Ĉ_l Yᵀ`, where `Ĉ_l = B_l - B_l (B_l + σ² s_l I)⁻¹ B_l`."""
-        noise = sigma**2 * self.noise[:, None]
-        left = self.variances * noise / jnp.maximum(self.variances + noise, 1e-30)
-        matrices = jnp.einsum("lck,lk,ldk->lcd", self.axes, left, self.axes, precision="highest")
+        matrices = self._matrices(sigma, 1)
 
         def multiply(z: Array) -> Array:
             fields = as_fields(z)
@@ -60,6 +58,17 @@ class Spectrum(NamedTuple):
             return self.basis.synthesise(self.basis.mix(matrices, coefficients)).reshape(z.shape)
 
         return multiply
+
+    def draw(self, key: Array, sigma: Array, like: Array) -> Array:
+        """A field with the covariance `Ĉ`."""
+        white = jax.random.normal(key, jax.eval_shape(self.basis.analyse, as_fields(like)).shape)
+        coefficients = self.basis.mix(self._matrices(sigma, 0.5), white)
+        return self.basis.synthesise(coefficients).reshape(like.shape)
+
+    def _matrices(self, sigma: Array, power: float) -> Array:
+        noise = sigma**2 * self.noise[:, None]
+        left = (self.variances * noise / jnp.maximum(self.variances + noise, 1e-30)) ** power
+        return jnp.einsum("lck,lk,ldk->lcd", self.axes, left, self.axes, precision="highest")
 
 
 def as_fields(z: Any) -> Any:

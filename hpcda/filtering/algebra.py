@@ -25,14 +25,13 @@ class Table(NamedTuple):
     """Blocks of `B` observations, in units of their errors.
 
     Attributes:
-        members: `(N, blocks, turns + 1, B)`: each member's anomaly at every turn, and then the
-            unturned one with a draw of the observations' error added.
-        shared: `(blocks, P + 1, B)`: samples of the model's noise, and then the departures.
+        members: `(N, blocks, turns, B)`: each member's anomaly at every turn, the first by 0.
+        departures: `(blocks, 1, B)`.
         positions: `(blocks, d, B)`, in units of the radius.
     """
 
     members: Any
-    shared: Any
+    departures: Any
     positions: Any
 
 
@@ -58,14 +57,13 @@ def fold_of(size: int) -> np.ndarray:
 
 @partial(jax.jit, static_argnames="pooled")
 @full_precision()
-def solve(table: Table, centres: Centres, shares: Array, relaxation: float, pooled: bool) -> Array:
-    """The `Weights`' values. `shares` has each turn's part in the covariance."""
-    size, turns = len(table.members), len(shares)
-    samples = size * turns + table.shared.shape[1] - 1
-    variance = jnp.einsum("t,btr->br", shares, jnp.sum(table.members[:, :, :-1] ** 2, axis=0))
-    variance = variance / max(size - 1, 1) + jnp.sum(table.shared[:, :-1] ** 2, axis=1)
+def solve(table: Table, centres: Centres, relaxation: float, pooled: bool) -> tuple[Array, Array]:
+    """The `Weights`' values, and at each centre the turned samples' share in the covariance."""
+    size, turns = len(table.members), table.members.shape[2]
+    samples = size * turns
+    variance = jnp.sum(table.members**2, axis=(0, 2)) / (turns * max(size - 1, 1))
 
-    def at_centre(centre: Centres) -> Array:
+    def at_centre(centre: Centres) -> tuple[Array, Array]:
         def add_block(step: Array, product: Array) -> Array:
             block = centre.blocks[step]
             distance = jnp.linalg.norm(table.positions[block] - centre.positions[:, None], axis=0)
@@ -73,47 +71,62 @@ def solve(table: Table, centres: Centres, shares: Array, relaxation: float, pool
             if pooled:
                 # A precise observation would count however far away it is. So the variance that
                 # the taper parts from the centre is added to its error (Nerger et al. 2012).
-                taper *= 1 - 1 / samples
-                taper /= 1 + (1 - taper) * variance[block]
-            members = table.members[:, block].swapaxes(0, 1)
-            rows = [members[:-1].reshape(size * turns, -1), table.shared[block], members[-1]]
-            return product + (taper * jnp.concatenate(rows)[:samples]) @ jnp.concatenate(rows).T
+                taper *= 1 - 1 / (samples + 1)
+                taper /= 1 + constants.REG * (1 - taper) * variance[block]
+            members = table.members[:, block].swapaxes(0, 1).reshape(samples, -1)
+            rows = jnp.concatenate([members, table.departures[block]])
+            return product + (taper * members) @ rows.T
 
-        product = lax.fori_loop(
-            0, centre.count, add_block, jnp.zeros((samples, samples + 1 + size))
-        )
+        product = jnp.zeros((samples, samples + 1))
+        product = lax.fori_loop(0, centre.count, add_block, product)
+        shares = _shares(product[:, :samples], size)
         mean, anomalies = _by_folds(product, shares, size) if pooled else _by_root(product, size)
-        return mean[:, None] + (1 - relaxation) * (anomalies - anomalies.mean(1, keepdims=True))
+        anomalies -= anomalies.mean(axis=1, keepdims=True)
+        return mean[:, None] + (1 - relaxation) * anomalies, 1 - shares[0]
 
     return _in_batches(at_centre, centres, samples**2 * (constants.FOLDS + 1))
 
 
+def _shares(gram: Array, size: int) -> Array:
+    """Each turn's part in the covariance. The first is the members' own.
+
+    Only that knows today's weather, but its noise goes as the local degrees of freedom over `N`.
+    """
+    turns, unit = len(gram) // size, gram / jnp.maximum(jnp.trace(gram), 1e-30)
+    own = constants.FLOW_DEPENDENCE * size * jnp.sum(unit**2)
+    return (1 / turns + own * (jnp.arange(turns) == 0)) / (1 + own)
+
+
 def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
-    """Weights for the mean, and for each anomaly by perturbed observations.
+    """Weights for the mean, and for each anomaly.
 
     A gain fits the members that it is made from too well, and they would lose more spread than
-    error. So a fold's anomalies get the gain of the others.
+    error. So a fold's anomalies get the gain of the others. It is a square root's (Whitaker and
+    Hamill 2002), `1 / (1 + G + √(1 + G))`, for which `1 / (2 + c G)` stands in.
     """
-    samples, turned, fold = len(product), size * len(shares), fold_of(size)
+    samples, fold = len(product), fold_of(size)
+    inside = [np.flatnonzero(fold == one) for one in np.unique(fold)]
     used = np.array([fold >= 0, *((fold != one) | (not fold.any()) for one in np.unique(fold))])
+    columns = np.array([np.resize(one, len(inside[0])) for one in ([samples], *inside)])
+    terms = np.float32([(1, 1), *[(2, constants.ROOT)] * len(inside)])
 
-    def with_members(used: Array) -> Array:
+    def with_members(used: Array, columns: Array, terms: Array) -> Array:
         scale = used * jnp.sqrt(shares / jnp.maximum(used.sum() - 1, 1))[:, None]
 
         def centred(rows: Array) -> Array:
-            members = rows[:turned].reshape(len(shares), size, -1)
+            members = rows.reshape(len(shares), size, -1)
             members -= members.mean(axis=1, keepdims=True, where=used[:, None])
-            return jnp.concatenate(
-                [(scale[..., None] * members).reshape(turned, -1), rows[turned:]]
-            )
+            return (scale[..., None] * members).reshape(samples, -1)
 
         half = centred(product)
         matrix = centred(half[:, :samples].T)
-        root = jnp.linalg.cholesky(matrix + _unit(matrix) * jnp.eye(samples))
-        return centred(cho_solve((root, True), half[:, samples:]))[:turned]
+        matrix = terms[0] * _unit(matrix) * jnp.eye(samples) + terms[1] * matrix
+        root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return centred(cho_solve((root, True), half[:, columns]))
 
-    weights = jax.vmap(with_members)(used)
-    return weights[0, :, 0], -weights[1 + fold, :, 1 + np.arange(size)].T
+    weights = jax.vmap(with_members)(used, columns, terms)
+    place = [inside[one].tolist().index(number) for number, one in enumerate(fold)]
+    return weights[0, :, 0], -weights[1 + fold, :, np.array(place)].T
 
 
 def _by_root(product: Array, size: int) -> tuple[Array, Array]:
@@ -122,7 +135,7 @@ def _by_root(product: Array, size: int) -> tuple[Array, Array]:
     half = centring @ product / count
     values, axes = jnp.linalg.eigh(matrix := half[:, :size] @ centring)
     values = _unit(matrix) + jnp.maximum(values, 0)
-    return axes @ (half[:, size] @ axes / values), (axes * (values**-0.5 - 1)) @ axes.T
+    return axes @ (half[:, -1] @ axes / values), (axes * (values**-0.5 - 1)) @ axes.T
 
 
 def _unit(matrix: Array) -> Array:
@@ -152,10 +165,10 @@ def apply(units: Array, weights: Array, columns: Array, nearest: Array, shares: 
     return increments.reshape(height, width, size, frames, channels).transpose(2, 3, 0, 1, 4)
 
 
-def _in_batches(function: Any, items: Any, values: int) -> Array:
+def _in_batches(function: Any, items: Any, values: int) -> Any:
     """`lax.map`, with so many `values` for each item. The last batch is filled with repeats."""
     count = len(jax.tree.leaves(items)[0])
     batches = -(-count // max(constants.BATCH_VALUES // values, 1))
     picks = np.resize(np.arange(count), (batches, -(-count // batches)))
     found = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[picks], items))
-    return found.reshape(-1, *found.shape[2:])[:count]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)

@@ -2,31 +2,36 @@
 
 # The covariance
 SAMPLES = 256  # members times turns. The cost goes as its square, and 512 gain about 1 %
-OWN_MEMBERS = 32  # so many members' own covariance counts as much as all their turns
+FLOW_DEPENDENCE = 0.2  # the part of a covariance's square that is today's weather's own
 FOLDS = 4  # a member's gain comes from the other folds, which then have 3/4 of the samples
 
 # The model's own noise over a cycle
 PARTICLES_PER_PROBE = 8  # so that probes add little to the sampling
-PROBE_SAMPLES = 32  # probes times turns, which give a variance to within a quarter
-OWN_PROBES = 8  # so many probes' covariance counts as much as its diagonal
+PROBE_TURNS = 16  # with which two probes give a variance to within a quarter
 NOISE_CYCLES = 8  # over which its map is averaged: four days
 
 # The error that the model lacks
 CHANGES = 8  # that are kept: two for each fold
 CHANGE_BYTES = 2**29  # the most that they take, since every rank holds them
 RENEWAL_CYCLES = 4  # between new changes, so that a member's error lasts for weeks, as a bias does
-LEARNING_RATE = 0.3  # under 1, since a lasting error builds up over the next cycles
+ERROR_RATE = 0.25  # of the step that the departures call for: a lasting error builds up later
 STANDARD_ERRORS = 1.0  # of the departures' variance that are put down to chance
-USUAL = 0.1
+USUAL_STEP = 0.1  # of the error's variance and of the damping: vaguer evidence counts for less
+SMALL_SCALE = 1 / 30  # of the extent: the width of the Gaussian that parts the scales, 420 km
+DAMPING_RATE = 0.5  # of the step that the departures call for
+UNSEEN = 2.5  # times the damping that observed places show, where the last analysis was best
+REG = 1
+ROOT = 1.25
+WEATHER_SCATTER = 1.5
 MOST_ERROR = 1.0  # of a cycle's change: a model that errs by more is worse than persistence
 
 # Localisation, with lengths over the grid's extent
-RADIUS, UNPOOLED_RADIUS = 0.3, 0.2  # 3,800 and 2,500 km on the globe
-RADIUS_SPACINGS = 2.0  # times √N, so that the radius grows with the ensemble
+RADIUS, UNPOOLED_RADIUS = 0.35, 0.2  # 3,800 and 2,500 km on the globe
+RADIUS_SPACINGS = 1.5  # times √N, so that the radius grows with the ensemble
 ROWS_IN_REACH = 2048  # where there are more observations, the samples cannot fit them all
 LEAST_RADIUS, LEAST_SPACINGS = 0.1, 4  # below which a dense network does not shrink it
 CENTRES_PER_RADIUS = 3  # weights vary little over that distance
-NEAREST_CENTRES = 4  # that a node blends, as many as the corners of a cell
+NEAREST_CENTRES = 8  # that a node blends: with 4, the increments set off more gravity waves
 
 # With the ensemble's covariance alone
 RELAXATION = 0.5  # Zhang, Snyder and Sun's (2004)

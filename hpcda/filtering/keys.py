@@ -20,8 +20,7 @@ class Purpose(IntEnum):
     PROBE = 6
     TWIN_TRUTH = 7
     SPECTRUM = 8
-    PERTURBATION = 9
-    MODEL_ERROR = 10
+    MODEL_ERROR = 9
 
 
 def random_key(
@@ -41,7 +40,7 @@ class Key(NamedTuple):
     cycle: int
     time: int = 0
 
-    def generator(self, purpose: Purpose, *more: int) -> np.random.Generator:
+    def generator(self, purpose: Purpose) -> np.random.Generator:
         """For draws on the host: JAX draws only float32 unless 64-bit mode is on."""
-        words = np.asarray(jax.random.key_data(random_key(self.seed, purpose, self.cycle)))
-        return np.random.default_rng([*words, *more])
+        key = random_key(self.seed, purpose, self.cycle)
+        return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -30,7 +30,7 @@ class Domain(Hashable, Protocol):
 
 def default_radius(domain: Domain, size: int, observed: np.ndarray, pooled: bool) -> float:
     """It grows with the ensemble's `size`, and shrinks where the `observed` positions are dense."""
-    extent, spacing = _lengths(domain)
+    extent, spacing = lengths_of(domain)
     if not pooled:
         return constants.UNPOOLED_RADIUS * extent
     radius = max(constants.RADIUS * extent, constants.RADIUS_SPACINGS * size**0.5 * spacing)
@@ -46,7 +46,7 @@ def default_radius(domain: Domain, size: int, observed: np.ndarray, pooled: bool
 
 
 @lru_cache(maxsize=1)
-def _lengths(domain: Domain) -> tuple[float, float]:
+def lengths_of(domain: Domain) -> tuple[float, float]:
     """The grid's extent, and its widest spacing."""
     places = domain.positions().reshape(*domain.shape, -1)
     steps = [np.linalg.norm(np.diff(places, axis=axis), axis=-1) for axis in (0, 1)]
@@ -68,14 +68,15 @@ def centres_of(domain: Domain, radius: float) -> np.ndarray:
 
 @lru_cache(maxsize=1)
 def blend_of(domain: Domain, centres: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """`(rows, columns, k)` each: a node's nearest centres, and their shares (Franke and Nielson).
+    """`(rows, columns, k)` each: a node's nearest centres, and their shares.
 
-    A share is 1 at its centre, and has fallen to 0 where another takes its place.
+    A share falls smoothly to 0 where another centre takes its place, or at twice the
+    greatest distance from a node to its nearest centre.
     """
     positions, count = domain.positions(), min(constants.NEAREST_CENTRES, len(centres))
     distance, nearest = KDTree(positions[list(centres)]).query(positions, range(1, count + 2))
-    closeness = 1 / np.maximum(distance / _lengths(domain)[0], 1e-9)
-    shares = (closeness[:, :-1] - closeness[:, -1:]) ** 2 + 1e-12  # or a tie would leave none
+    reach = np.minimum(distance[:, -1:], 2 * distance[:, 0].max()) + 1e-6 * lengths_of(domain)[0]
+    shares = np.maximum(1 - distance[:, :-1] / reach, 0) ** 2
     shares = (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)
     return nearest[:, :-1].reshape(*domain.shape, -1), shares.reshape(*domain.shape, -1)
 

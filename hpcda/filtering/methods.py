@@ -12,7 +12,8 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from hpcda.filtering import constants, kalman, model_error
+from hpcda.filtering import kalman, model_error
+from hpcda.filtering.departures import Departures, mean_square
 from hpcda.filtering.engine import ByNumber, E, Engine, Ensemble
 from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import default_radius
@@ -125,23 +126,27 @@ def _kalman_update(
     with engine.timed("gather"):
         mean, errors = members.finite_mean(), None
         learned, noise = model_error.predict_noise(domain, memory, members, probes, y, mean[-1])
-        learned = model_error.remember(learned, mean) if pooled else learned
-        if memory.model_error:
-            errors = model_error.model_errors(key, domain, learned, members)
+        if pooled:
+            learned = model_error.remember(learned, mean)
+            pull = model_error.pull_of(domain, learned, mean[-1])
+        if memory.model_error or memory.damping:
+            errors = model_error.model_errors(key, domain, learned, members, pull)
             members = _sum(members, errors)
 
         predicted = predict(y, members.own)
-        if not (accepted := engine.screen(y, predicted, _mean_square(noise))):
+        variance = mean_square(members, noise, y.reports, lambda row: row[: y.reports])
+        if not (accepted := engine.screen(y, predicted, variance)):
             return None, memory, None, Info.unobserved(size)
         y, likelihood = accepted, _log_likelihoods(members, accepted, predicted)
-        departures = kalman.Departures.of(members, y, predicted, noise)
+        departures = Departures.of(members, y, predicted, noise)
+        radius = settings.radius or default_radius(domain, size, y.positions, pooled)
+        if pooled:
+            learned = model_error.learn(domain, learned, mean, pull, y, departures, radius)
 
     with engine.timed("update"):
         anomalies, turns = Anomalies.of(members), kalman.turns_of(domain, size, pooled)
         del members, predicted, noise
-        radius = settings.radius or default_radius(domain, size, y.positions, pooled)
-        weights = kalman.find_weights(
-            key,
+        weights, share = kalman.find_weights(
             domain,
             anomalies.units,
             kalman.predict_samples(domain, anomalies, y, turns),
@@ -150,19 +155,22 @@ def _kalman_update(
             radius,
             pooled=pooled,
             relaxation=settings.relaxation,
-            trust=pooled * settings.probes / (settings.probes + constants.OWN_PROBES),
         )
         if (inflation := settings.inflation) == "adaptive":
             inflation = 1.0 if pooled else departures.inflation()
         shifts = kalman.increments(domain, anomalies, weights, inflation)
         del anomalies
-        if pooled:
-            learned = model_error.learn(domain, learned, mean, y, departures, radius)
     engine.keep_weights(weights)
 
-    share = float(kalman.shares_of(size, len(turns))[1:].sum())
     info = Info(
-        y.count, likelihood, Selection.of_all(size), memory.model_error, share, radius, inflation
+        y.count,
+        likelihood,
+        Selection.of_all(size),
+        memory.model_error,
+        memory.damping,
+        share,
+        radius,
+        inflation,
     )
     learned = learned._replace(cycles=memory.cycles + 1)
     return _sum(shifts, errors) if errors else shifts, learned, y, info
@@ -187,7 +195,7 @@ def _weigh(
             noise = np.reshape([one for one in rows if np.isfinite(one).all()], (-1, y.count))
             engine.keep_predictions(members, y, predicted, noise)
             # A few probes say little of one observation.
-            variance = group_mean(_mean_square(noise), y.group)
+            variance = group_mean(np.sum(noise**2, axis=0) / max(len(noise), 1), y.group)
             info = Info(y.count, _log_likelihoods(members, y, predicted, variance), info.selection)
         if y and settings.resamples:
             rng = key.generator(Purpose.RESAMPLING)
@@ -201,10 +209,6 @@ def _log_likelihoods(
 ) -> np.ndarray:
     own = {number: y.log_likelihood(one, noise) for number, one in predicted.items()}
     return np.array(members.gathered(own))
-
-
-def _mean_square(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("kn,kn->n", rows, rows) / max(len(rows), 1)
 
 
 def _sum(first: E, second: E) -> E:

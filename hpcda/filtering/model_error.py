@@ -9,14 +9,15 @@ from functools import partial
 
 import jax
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from hpcda.filtering import constants
 from hpcda.filtering.algebra import fold_of
 from hpcda.filtering.engine import ByNumber, E, Ensemble
-from hpcda.filtering.kalman import Departures
+from hpcda.filtering.departures import Departures
 from hpcda.filtering.keys import Key, Purpose
-from hpcda.filtering.localisation import Domain, centres_of
+from hpcda.filtering.localisation import Domain, centres_of, lengths_of
 from hpcda.filtering.observed import Observed, group_mean
 from hpcda.filtering.particle import predict
 from hpcda.filtering.records import Memory
@@ -29,14 +30,13 @@ from hpcda.filtering.turning import (
     turned_columns,
 )
 
-
 def predict_noise(
     domain: Domain, memory: Memory, means: Ensemble, probes: ByNumber, y: Observed, mean: np.ndarray
-) -> tuple[Memory, np.ndarray]:
-    """`(samples, reports)` of the model's noise about the `mean` state, from turned probes."""
+) -> tuple[Memory, list[np.ndarray]]:
+    """This worker's samples of the model's noise in the reports: its probes, turned."""
     draws = {number: finite(state - means.own[number][-1]) for number, state in probes.items()}
     if not (count := int(means.total([np.array(len(draws))], ()))):
-        return memory, np.zeros((0, 1), np.float32)
+        return memory, []
     now = (means.total(map(np.square, draws.values()), mean.shape) / count).astype(np.float32)
     cycles = 1 if memory.noise is None else min(memory.cycles + 1, constants.NOISE_CYCLES)
     noise = now if memory.noise is None else memory.noise + (now - memory.noise) / cycles
@@ -44,10 +44,10 @@ def predict_noise(
     # Near a pole turning gives no new samples, so each row is scaled to its usual variance.
     usual, drawn = (np.sum(one * inverse**2, axis=1, keepdims=True) for one in (noise, now))
     inverse *= np.sqrt(usual * inverse_of(drawn))
-    columns = turned_columns(domain, even_turns(domain, constants.PROBE_SAMPLES // count))
+    columns = turned_columns(domain, even_turns(domain, constants.PROBE_TURNS))
     turned = partial(predict_turned, *jax.device_put((y.operator, mean, size)), columns=columns)
-    rows = {number: np.asarray(turned(one * inverse)) for number, one in draws.items()}
-    return memory._replace(noise=noise), np.concatenate(means.gathered(rows))
+    rows = [row for one in draws.values() for row in np.asarray(turned(one * inverse))]
+    return memory._replace(noise=noise), rows
 
 
 def changes_kept(state_bytes: int) -> int:
@@ -55,16 +55,28 @@ def changes_kept(state_bytes: int) -> int:
 
 
 def remember(memory: Memory, mean: np.ndarray) -> Memory:
-    """With the change between the frames of the `mean` particle, if one is due."""
-    most = changes_kept(mean[0].nbytes)
+    """With the `mean` particle's older frame in the climate, and its change if one is due."""
+    older, newer = mean
+    known = older if memory.climate is None else memory.climate
+    known = np.where(np.isfinite(known), known, older)  # a start may lack precipitation
+    memory = memory._replace(climate=known + (older - known) / np.float32(memory.cycles + 1))
+    most = changes_kept(older.nbytes)
     if len(memory.changes) >= most and memory.cycles % constants.RENEWAL_CYCLES:
         return memory
-    changes = finite(mean[1] - mean[0]), *memory.changes[: most - 1]
+    changes = finite(newer - older), *memory.changes[: most - 1]
     return memory._replace(changes=changes, renewals=memory.renewals + 1)
 
 
-def model_errors(key: Key, domain: Domain, memory: Memory, members: E) -> E:
-    """Each member's, as one frame. Their mean is 0.
+def pull_of(domain: Domain, memory: Memory, state: np.ndarray) -> np.ndarray:
+    """The small scales of the climate, less those of this state."""
+    extent, spacing = lengths_of(domain)
+    gap, cells = finite(memory.climate - state), constants.SMALL_SCALE * extent / (spacing or 1)
+    edges = "reflect", "wrap" if domain.wraps else "reflect"
+    return gap - gaussian_filter(gap, cells, mode=edges, axes=(0, 1))
+
+
+def model_errors(key: Key, domain: Domain, memory: Memory, members: E, pull: np.ndarray) -> E:
+    """Each member's, as one frame. Their mean is the damping's share of the `pull`.
 
     A fold has its own changes, where there are enough: its gain must not have seen its errors.
     """
@@ -74,7 +86,9 @@ def model_errors(key: Key, domain: Domain, memory: Memory, members: E) -> E:
     sums = {number: np.zeros_like(size) for number in members.own}
     serials = memory.renewals - np.arange(len(memory.changes))
     for serial, change in zip(serials.tolist(), memory.changes, strict=True):
-        rng = key._replace(cycle=serial).generator(Purpose.MODEL_ERROR)
+        rng = key._replace(
+            cycle=serial
+        ).generator(Purpose.MODEL_ERROR)
         turns = np.resize(rng.permutation(domain.shape[1]), members.size)
         signs = rng.choice(np.float32([-1, 1]), members.size)
         unit = change * inverse / np.float32(np.sum(serials % sets == serial % sets) ** 0.5)
@@ -83,28 +97,56 @@ def model_errors(key: Key, domain: Domain, memory: Memory, members: E) -> E:
                 total += signs[number] * unit[:, turned_columns(domain, turns[number])]
     mean = (members.total(sums.values(), size.shape) / members.size).astype(np.float32)
     size *= np.float32(memory.model_error)
-    return members.replaced(lambda number: size * (sums.pop(number) - mean)[None], frames=1)
+    common = np.float32(memory.damping) * pull - size * mean
+    return members.replaced(lambda number: (common + size * sums.pop(number))[None], frames=1)
 
 
 def learn(
-    domain: Domain, memory: Memory, mean: np.ndarray, y: Observed, found: Departures, radius: float
+    domain: Domain,
+    memory: Memory,
+    mean: np.ndarray,
+    pull: np.ndarray,
+    y: Observed,
+    found: Departures,
+    radius: float,
 ) -> Memory:
-    """Move the error's variance towards that which explains the departures.
+    """Move the error's variance and the damping towards those that explain the departures.
 
     Each group counts in units of its own departures, and each observation for the area that it
-    stands for. What chance could explain is left out, so that an exact model gets no error.
+    stands for: those of a group at one centre share a weight.
     """
-    older, newer = map(y.used, predict(y, {0: mean[:1], 1: mean}).values())
+    states = {0: mean[:1], 1: mean, 2: mean[1:] + pull}
+    older, newer, pulled = map(y.used, predict(y, states).values())
     places = domain.positions()[centres_of(domain, radius)]
     cell = KDTree(places).query(np.nan_to_num(found.positions))[1]
     _, kin, crowd = np.unique(cell + len(places) * found.group, False, True, True)
     expected, squares = found.expected, found.values**2
     weight = inverse_of(crowd[kin] * group_mean(expected + squares, found.group))
-    excess, response = weight * (squares - expected), weight @ finite(newer - older) ** 2
-    # Neighbours' departures are related, so the cells' scatter may be the larger.
-    by_cell = np.bincount(cell, excess - weight * excess.sum() / weight.sum())
-    chance = max(np.linalg.norm(by_cell), np.sqrt(2) * np.linalg.norm(weight * expected))
-    gain = constants.LEARNING_RATE * response / (response**2 + (chance / constants.USUAL) ** 2)
-    step = gain * (excess.sum() - constants.STANDARD_ERRORS * chance)
-    variance = np.clip(memory.model_error**2 + step, 0, constants.MOST_ERROR**2)
-    return memory._replace(model_error=float(variance**0.5))
+
+    def summed(terms: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+        """And its standard error. Neighbours are related, so the cells' scatter may be larger."""
+        by_cell = np.bincount(cell, weight * (terms - np.average(terms, weights=weight)))
+        return weight @ terms, max(np.linalg.norm(by_cell), np.linalg.norm(weight * errors))
+
+    excess, chance = summed(squares - expected, 2**0.5 * expected)
+    variance, response = memory.model_error**2, weight @ finite(newer - older) ** 2
+    # So that an exact model gets no error, an excess counts only beyond what chance explains,
+    # until the error that is in use explains as much.
+    excess -= max(constants.STANDARD_ERRORS * chance - variance * response, 0)
+    variance += constants.ERROR_RATE * _step(excess, response, chance)
+
+    pulled, damping = finite(pulled - newer), memory.damping
+    undamped = found.values + damping * pulled
+    along, chance = summed(undamped * pulled, expected**0.5 * pulled)
+    response = weight @ pulled**2
+    misfit = constants.UNSEEN * along - damping * response
+    damping += constants.DAMPING_RATE * _step(misfit, response, chance)
+    return memory._replace(
+        model_error=float(np.clip(variance, 0, constants.MOST_ERROR**2) ** 0.5),
+        damping=float(np.clip(damping, 0, 1)),
+    )
+
+
+def _step(misfit: float, response: float, chance: float) -> float:
+    """`misfit / response`, but less where that is uncertain by more than a usual step."""
+    return response and misfit * response / (response**2 + (chance / constants.USUAL_STEP) ** 2)

@@ -1,6 +1,6 @@
 """What a filter remembers, what it decides and what it reports."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,8 @@ class Memory(NamedTuple):
         model_error: The amplitude of the error that members get, as a share of a cycle's change.
         changes: Some of the ensemble mean's changes over one cycle, the newest first.
         renewals: How many changes have been kept so far.
+        damping: The share of the way that small scales are moved to those of the `climate`.
+        climate: The mean state over the `cycles`.
         noise: The mean square of the model's own noise, shaped as a state.
     """
 
@@ -19,7 +21,9 @@ class Memory(NamedTuple):
     model_error: float = 0.0
     changes: tuple[np.ndarray, ...] = ()
     renewals: int = 0
-    noise: np.ndarray | None = None
+    damping: float = 0.0
+    climate: Any = None
+    noise: Any = None
 
 
 class Selection(NamedTuple):
@@ -53,6 +57,7 @@ class Info(NamedTuple):
     log_likelihood: np.ndarray
     selection: Selection
     model_error: float = 0.0
+    damping: float = 0.0
     pooled_share: float = 0.0
     radius: float = 0.0
     inflation: float = 1.0

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.filtering import constants, kalman
+from hpcda.filtering.departures import Departures
 from hpcda.filtering.engine import E, Ensemble
-from hpcda.filtering.keys import Key
 from hpcda.filtering.localisation import Domain, default_radius
 from hpcda.filtering.observed import group_mean
 from hpcda.filtering.particle import add_shift
@@ -63,21 +63,24 @@ def smooth(
 
 
 def weights_from(
-    settings: Filter, domain: Domain, key: Key, members: Ensemble, stored: Predictions
+    settings: Filter, domain: Domain, members: Ensemble, stored: Predictions
 ) -> Weights:
     """For a cycle that has kept its predictions in place of weights."""
     sound = np.isfinite(stored.predicted).all(axis=1, keepdims=True)
     mean = stored.predicted.mean(axis=0, dtype=float, where=sound)
     anomalies, departure = np.where(sound, stored.predicted - mean, 0), stored.values - mean
     spread = np.sqrt(np.sum(anomalies**2, axis=0) / max(sound.sum() - 1, 1))
-    found = kalman.Departures(departure, stored.error, spread, *stored[3:])
     # The noise that followed the predictions is the probes', or else all that is unexplained.
-    noise = found.noise if len(stored.probes) else departure**2 - found.expected
-    found = found._replace(probes=np.sqrt(group_mean(noise, stored.group).clip(0))[None])
+    unexplained = departure**2 - stored.error**2 - spread**2
+    noise = np.mean(stored.probes**2, axis=0) if len(stored.probes) else unexplained
+    noise = group_mean(noise, stored.group).clip(0)
+    found = Departures(
+        departure, stored.error, spread, noise, stored.group, stored.positions
+    )
     radius = settings.radius or default_radius(domain, members.size, stored.positions, True)
     samples = {number: anomalies[number][None] for number in members.own}
     turns = np.zeros(1, int)
-    return kalman.find_weights(key, domain, members, samples, found, turns, radius, pooled=True)
+    return kalman.find_weights(domain, members, samples, found, turns, radius, pooled=True)[0]
 
 
 def _shifted(members: E, shift: Callable[[int], np.ndarray], nonnegative: np.ndarray) -> E:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.special import polygamma
 
+from hpcda.filtering import constants
 from hpcda.filtering.engine import E
 from hpcda.filtering.localisation import Domain
 
@@ -44,8 +45,8 @@ def local_size(variance: np.ndarray, draws: float) -> np.ndarray:
     logs = np.log(np.where(varies, variance, 1)).astype(np.float32)
     logs = (logs - logs.sum(axis=1, keepdims=True) / count) * varies
     scatter = np.square(logs).sum(axis=1, keepdims=True) / count
-    chance = np.float32(polygamma(1, max(draws, 1) / 2))
-    return np.exp((1 - chance / np.maximum(scatter, chance)) * logs / 2) * varies
+    chance = np.float32(polygamma(1, max(draws, 1) / 2) + constants.WEATHER_SCATTER)
+    return np.exp((1 - (chance / np.maximum(scatter, chance)) ** 2) * logs / 2) * varies
 
 
 def inverse_of(size: np.ndarray) -> np.ndarray:

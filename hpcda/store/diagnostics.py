@@ -43,7 +43,7 @@ _FILTER = FREE_DIAGNOSTICS | {
     "inflation": _by_cycle("float64", "factor on the anomalies after a local Kalman update"),
 }
 _MODEL_ERROR = "error_large", "error_medium", "error_small"  # which the update gives one value
-_POOLED = {
+POOLED_DIAGNOSTICS = {
     name: _by_cycle("float64", long_name)
     for name, long_name in {
         **{
@@ -60,7 +60,7 @@ _POOLED = {
 
 def filter_diagnostics(settings: Filter) -> dict[str, Diagnostic]:
     """Those of the analysis store. A method that has no such value stores a neutral one."""
-    return _FILTER | (_POOLED if settings.pooled else {})
+    return _FILTER | (POOLED_DIAGNOSTICS if settings.pooled else {})
 
 
 def reported(settings: Filter, info: Info) -> dict[str, Any]:
@@ -69,6 +69,6 @@ def reported(settings: Filter, info: Info) -> dict[str, Any]:
     rows: dict[str, Any] = {"alpha": alpha, "n_eff": n_eff, "weight": weight}
     rows |= {"log_likelihood": info.log_likelihood, "observations_used": info.observations_used}
     if settings.pooled:
-        rows |= dict.fromkeys(_MODEL_ERROR, info.model_error) | {"damping": 0.0, "held_out": 1.0}
-        rows |= {"pooled_share": info.pooled_share, "radius": info.radius}
+        rows |= dict.fromkeys(_MODEL_ERROR, info.model_error) | {"held_out": 1.0}
+        rows |= {"damping": info.damping, "pooled_share": info.pooled_share, "radius": info.radius}
     return rows | {"inflation": info.inflation}

@@ -60,8 +60,9 @@ class Plan(NamedTuple):
 def memory_arrays(memory: Memory) -> dict[str, Any]:
     arrays: dict[str, Any] = {"memory_cycles": memory.cycles, "model_error": memory.model_error}
     arrays |= {f"change_{age}": change for age, change in enumerate(memory.changes)}
-    arrays |= {} if memory.noise is None else {"noise": memory.noise}
-    return arrays | {"renewals": memory.renewals}
+    fields = {"climate": memory.climate, "noise": memory.noise}
+    arrays |= {name: field for name, field in fields.items() if field is not None}
+    return arrays | {"renewals": memory.renewals, "damping": memory.damping}
 
 
 def read_memory(arrays: Mapping[str, np.ndarray]) -> Memory:
@@ -74,5 +75,7 @@ def read_memory(arrays: Mapping[str, np.ndarray]) -> Memory:
         float(arrays["model_error"]),
         tuple(changes),
         int(arrays["renewals"]),
+        float(arrays["damping"]),
+        arrays.get("climate"),
         arrays.get("noise"),
     )

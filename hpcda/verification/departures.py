@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hpcda.verification.results import Results
+from hpcda.verification.surface import BANDS, SECTORS
 
 FATES = {
     "used": ("used", "averaged"),
@@ -35,11 +36,13 @@ class Departures:
             `member_misfit` is an analysis member's RMS departure, in units of the errors.
         statuses: How many reports had each status, by cycle.
         observed: The keys of the fields that were assimilated.
+        checked: By region, how many reports were far from the forecast, and how many were not.
     """
 
     table: pd.DataFrame
     statuses: pd.DataFrame
     observed: frozenset[str]
+    checked: np.ndarray
 
     def fates(self) -> pd.DataFrame:
         """The statuses, summed as in `FATES`."""
@@ -59,11 +62,15 @@ class Departures:
 def read_departures(
     results: Results, between_steps: Callable[[], None] = lambda: None
 ) -> Departures:
-    tables, counts = [], {}
+    tables, counts, checked = [], {}, np.zeros((BANDS * SECTORS, 2), int)
     for row, feedback in results.feedback(range(len(results.times))):
         between_steps()
         reports = feedback["status"][feedback["kind"] != "superobservation"]
         counts[results.first + row] = reports.value_counts().to_dict()
+        region = results.surface.region_of(*feedback.loc[reports.index, ["lat", "lon"]].T.values)
+        for column, fates in enumerate([["far_from_forecast"], [*FATES["used"], "thinned"]]):
+            chosen = reports.isin(fates).to_numpy() & (region >= 0)
+            checked[:, column] += np.bincount(region[chosen], minlength=len(checked))
         if len(part := _statistics(feedback)):
             tables.append(part.assign(cycle=results.first + row))
     types = {"cycle": int, "group": str, "field": str, "count": int} | dict.fromkeys(
@@ -74,7 +81,7 @@ def read_departures(
     names = [name for fate in FATES.values() for name in fate]
     statuses = pd.DataFrame(list(counts.values()), list(counts), names, dtype=int)
     observed = set(table["field"][table["group"] == "used"]) if counts else _configured(results)
-    return Departures(table, statuses, frozenset(observed))
+    return Departures(table, statuses, frozenset(observed), checked)
 
 
 def _statistics(feedback: pd.DataFrame) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from hpcda.store.diagnostics import POOLED_DIAGNOSTICS
 from hpcda.verification.results import Results
 
 
@@ -14,10 +15,9 @@ def read_health(results: Results) -> pd.DataFrame:
     # Where there was no such update, the store has a neutral value, which would pass for health.
     has = dict.fromkeys(["alpha", "n_eff"], method.resamples)
     has["inflation"] = method.is_kalman and not method.pooled
+    has |= {name: True for name in POOLED_DIAGNOSTICS if name in store}
     for name, is_own in has.items():
         health[name] = np.where(observed & is_own, store[name].values, np.nan)
-    error = store["error_large"].values if method.pooled else np.nan
-    health["model_error"] = np.where(observed, error, np.nan)
     phases = [str(name) for name in store.data_vars if str(name).endswith("_seconds")]
     for name in ("observations_used", *phases):
         health[name] = store[name].values

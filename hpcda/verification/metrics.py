@@ -78,3 +78,12 @@ def _average(values: np.ndarray, row_weights: np.ndarray) -> float:
     known = np.isfinite(values)
     area = known.sum(axis=1) @ row_weights
     return np.where(known, values, 0).sum(axis=1) @ row_weights / area if area else np.nan
+
+
+def region_rmse(error: np.ndarray, weights: np.ndarray, regions: np.ndarray) -> np.ndarray:
+    """By the number that `regions` gives each point. NaN where none has an `error`."""
+    known = np.isfinite(error)
+    areas = np.broadcast_to(weights[:, None], error.shape)[known]
+    squares = np.square(error[known], dtype=float)
+    total, area = (np.bincount(regions[known], one) for one in (areas * squares, areas))
+    return np.sqrt(total / np.where(area > 0, area, np.nan))

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from hpcda.progress import Progress
-from hpcda.verification.metrics import crps_and_ranks, mean_scores, zonal_spectrum
+from hpcda.verification.metrics import crps_and_ranks, mean_scores, region_rmse, zonal_spectrum
 from hpcda.verification.results import Results
+from hpcda.verification.surface import BANDS, SECTORS
 from hpcda.verification.tasks import Runner
 
 FORMAT_VERSION = 1
@@ -23,6 +24,7 @@ SCALARS = {
     "crps": "fair continuous ranked probability score of the kept members",
 }
 VECTORS = {
+    "region_rmse": ("region", "root-mean-square error of the ensemble mean in each region"),
     "rank_histogram": ("rank", "share of the area with this many kept members below the reference"),
     "member_spectrum": ("wavenumber", "zonal power, averaged over the kept members"),
     "mean_spectrum": ("wavenumber", "zonal power of the ensemble mean"),
@@ -58,7 +60,8 @@ def score(
 def _jobs(
     results: Results, rows: list[int], brief: bool
 ) -> Iterator[tuple[Place, Callable[[], dict[str, np.ndarray]]]]:
-    weights, variables = results.surface.row_weights, results.variables
+    surface, variables = results.surface, results.variables
+    weights, regions = surface.row_weights, surface.region_of(surface.y[:, None], surface.x)
     for time, row in enumerate(rows):
         for variable, fields in variables.items():
             truth, count = results.truth(variable, row), fields.stop - fields.start
@@ -80,10 +83,10 @@ def _jobs(
                         for part in (mean, spread, truth, members)
                     )
                     place = number, slice(fields.start + first, fields.start + last), time
-                    yield place, partial(_score_levels, weights, *parts)
+                    yield place, partial(_score_levels, weights, regions, *parts)
 
 
-def _score_levels(weights: np.ndarray, *parts: Any) -> dict[str, np.ndarray]:
+def _score_levels(weights: np.ndarray, regions: np.ndarray, *parts: Any) -> dict[str, np.ndarray]:
     """Read a mean, a spread, a truth and members, of which the last two may be None."""
     shape = (-1, *parts[0].shape[-2:])
     mean, spread, truth = (None if p is None else p.values.reshape(shape) for p in parts[:3])
@@ -96,6 +99,7 @@ def _score_levels(weights: np.ndarray, *parts: Any) -> dict[str, np.ndarray]:
         row["mean_spectrum"] = zonal_spectrum(mean[None, level], weights)
         if target is not None:
             row["reference_spectrum"] = zonal_spectrum(target[None], weights)
+            row["region_rmse"] = region_rmse(mean[level] - target, weights, regions)
         if members is not None:
             row["member_spectrum"] = zonal_spectrum(members[:, level], weights)
         if members is not None and target is not None:
@@ -127,6 +131,7 @@ def _blank(results: Results, rows: list[int]) -> xr.Dataset:
             "time": results.times[rows],
             "cycle": ("time", np.array(rows) + results.first),
             "day": ("time", results.days[rows]),
+            "region": np.arange(BANDS * SECTORS),
             "rank": np.arange(max(kept) + 1),
             "wavenumber": np.arange(1, results.surface.shape[1] // 2 + 1),
         },

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from hpcda.data.grid import Grid
 
+BANDS, SECTORS = 3, 4
+
 
 @dataclass(frozen=True, eq=False)
 class Surface:
@@ -32,6 +34,28 @@ class Surface:
     def row_weights(self) -> np.ndarray:
         """The area of a cell in each row, with a mean of 1."""
         return Grid.of(self.y, self.x).area_weights() if self.spherical else np.ones(len(self.y))
+
+    def region_of(self, y: ArrayLike, x: ArrayLike) -> np.ndarray:
+        """The number of each point's region, of three bands by four sectors, or -1 if it has none."""
+        band, sector = (
+            np.searchsorted(edges[1:-1], place, side="right")
+            for edges, place in zip(self._edges, (y, self.centred(x)), strict=True)
+        )
+        return np.where(np.isfinite(np.add(y, x)), band * SECTORS + sector, -1)
+
+    def region_name(self, number: int) -> str:
+        (ys, xs), (band, sector) = self._edges, divmod(number, SECTORS)
+        corners = (self.describe(ys[band + end], xs[sector + end]) for end in (0, 1))
+        return "the region from {} to {}".format(*corners)
+
+    @property
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.spherical:
+            return np.array([-90, -20, 20, 90]), np.linspace(-180, 180, SECTORS + 1)
+        ys, xs = (
+            np.linspace(v.min(), v.max(), n + 1) for v, n in [(self.y, BANDS), (self.x, SECTORS)]
+        )
+        return ys, xs
 
     def centred(self, x: ArrayLike) -> np.ndarray:
         """Positions along a row as maps show them: longitudes from -180° to 180°."""

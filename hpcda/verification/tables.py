@@ -51,7 +51,8 @@ def saved_scores(results: Results) -> xr.Dataset | None:
     """The campaign's own `fields.nc`, if it is whole and of the stores as they are now."""
     try:
         with xr.open_dataset(results.folder / FOLDER / "fields.nc", engine="netcdf4") as scores:
-            return scores.load() if scores.attrs["fingerprint"] == results.fingerprint() else None
+            is_current = scores.attrs["fingerprint"] == results.fingerprint()
+            return scores.load() if is_current and "region_rmse" in scores else None
     except (OSError, RuntimeError, KeyError, ValueError):
         return None
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hpcda.filtering import constants
+from hpcda.filtering.settings import Filter
 from hpcda.verification.findings import Findings, geometric_mean
 from hpcda.verification.tables import number
 
@@ -16,7 +18,8 @@ LEAST_SPREAD, MOST_SPREAD = 0.5, 1.5  # of the error
 MOST_MISFIT, LEAST_FITTED = 1.5, 20  # in the observations' errors, and of how many
 MOST_REJECTED = 0.1
 MOST_GROWTH = 2.0  # of the error, from the second quarter to the last
-NO_GAIN = 0.95  # of the free ensemble's error
+NO_GAIN, HARM = 0.95, 1.2  # of the free ensemble's error: overall, and in a region
+LEAST_REJECTED = 20  # in a region
 LEAST_CYCLES = 4  # before that, both ensembles are still near their common start
 
 
@@ -29,7 +32,8 @@ class Concern(NamedTuple):
 
 def judge(findings: Findings) -> dict[str, Any]:
     """The keys that the full report adds to the summary."""
-    checks = (_collapse, _wrong_spread, _misfit, _divergence, _rejections, _replacements)
+    checks = _collapse, _wrong_spread, _misfit, _divergence, _harm, _bounds
+    checks += _rejections, _replacements
     concerns = [concern._asdict() for check in checks for concern in check(findings)]
     return {"verdict": headline(findings, findings.results.scored), "warnings": concerns}
 
@@ -69,7 +73,7 @@ def _collapse(findings: Findings) -> Iterator[Concern]:
                 "collapse",
                 "The ensemble has collapsed",
                 f"In the second half, the median {name} is {median:.1f} of {size} particles.",
-                findings.results.filter.update.advice.collapse,
+                "Raise filter.n_eff (or filter.n_eff_share), or filter.particles.",
             )
             return
 
@@ -84,7 +88,7 @@ def _wrong_spread(findings: Findings) -> Iterator[Concern]:
     low = ratios[ratios < LEAST_SPREAD]
     if len(low) and len(low) >= len(ratios) / 4:
         worst = findings.results.field(str(low.idxmin())).title
-        own = findings.results.filter.update.advice.too_little_spread
+        own = _for_more_spread(findings.results.filter)
         yield Concern(
             "too_little_spread",
             "There is too little spread",
@@ -102,7 +106,7 @@ def _wrong_spread(findings: Findings) -> Iterator[Concern]:
             "There is too much spread",
             f"In the second half, the spread is over {MOST_SPREAD} times {what} for {len(high)} of "
             f"{len(ratios)} fields. It is highest for {worst}: {high.max():.2f}.",
-            findings.results.filter.update.advice.too_much_spread
+            _for_less_spread(findings.results.filter)
             if findings.results.assimilates
             else "Start from an ensemble with less spread.",
         )
@@ -162,22 +166,71 @@ def _divergence(findings: Findings) -> Iterator[Concern]:
             "divergence",
             "The filter is diverging",
             evidence,
-            method.update.advice.divergence
+            _against_divergence(findings)
             + guidance * method.looks_ahead
             + " Observe more, and check the observations' units and errors.",
         )
 
 
+def _harm(findings: Findings) -> Iterator[Concern]:
+    """A region that is worse than free, in a campaign that gains overall."""
+    results, span = findings.results, findings.results.second_half(findings.results.scored)
+    overall = headline(findings, *span)["error_over_free"]
+    if not results.assimilates or results.scored < LEAST_CYCLES or (overall or 1) > NO_GAIN:
+        return
+    errors = findings.scores["region_rmse"].sel(time=findings.scores["cycle"] >= span[0])
+    ours, free = ((errors.sel(ensemble=name) ** 2).mean("time") for name in ("filter", "free"))
+    ratios = [geometric_mean(one) or 0 for one in np.sqrt(ours / free.where(free > 0)).T.values]
+    if max(ratios) > HARM:
+        yield Concern(
+            "harm",
+            "The filter does harm in a region",
+            f"In the second half, the error in {results.surface.region_name(int(np.argmax(ratios)))} "
+            f"is {max(ratios):.2f} times the free ensemble's.",
+            f"{_against_divergence(findings)} Check the observations in and near that region.",
+        )
+
+
+def _bounds(findings: Findings) -> Iterator[Concern]:
+    method, recent = (
+        findings.results.filter,
+        findings.health.loc[findings.results.second_half()[0] :],
+    )
+    bounds = {"error_large": ("model error", constants.MOST_ERROR), "damping": ("damping", 1)}
+    if method.inflation == "adaptive":
+        bounds["inflation"] = "inflation", constants.MOST_INFLATION
+    for column, (name, bound) in bounds.items():
+        if column in recent and len(recent) > 1 and _median(recent[column]) == bound:
+            yield Concern(
+                "at_bound",
+                f"The learned {name} is at its bound",
+                f"In most of the second half it is {bound:g}, and the departures call for more.",
+                "Check that the observations' errors are not too small, and their units."
+                + ' Set filter.covariance = "pooled".' * (not method.pooled),
+            )
+
+
 def _rejections(findings: Findings) -> Iterator[Concern]:
     statuses, fates = findings.departures.statuses.sum(), findings.departures.fates().sum()
     checked = fates[["used", "withheld", "rejected"]].sum() + statuses["thinned"]
+    far, near = findings.departures.checked.T
+    shares = np.where(far >= LEAST_REJECTED, far / np.maximum(far + near, 1), 0)
+    worst, evidence = int(shares.argmax()), None
     if fates["rejected"] > MOST_REJECTED * checked:
-        far = statuses["far_from_forecast"]
+        evidence = (
+            f"{fates['rejected']:,} of {checked:,} failed quality control; "
+            f"{statuses['far_from_forecast']:,} of those were far from the forecast."
+        )
+    elif shares[worst] > MOST_REJECTED:
+        evidence = (
+            f"In {findings.results.surface.region_name(worst)}, {far[worst]:,} of "
+            f"{far[worst] + near[worst]:,} were far from the forecast."
+        )
+    if evidence:
         yield Concern(
             "rejections",
             "Many observations were rejected",
-            f"{fates['rejected']:,} of {checked:,} failed quality control; "
-            f"{far:,} of those were far from the forecast.",
+            evidence,
             "Check their units and positions with `hpcda observations FILE`. If they are right, "
             "raise observations.quality.threshold or observations.quality.errors.",
         )
@@ -194,6 +247,35 @@ def _replacements(findings: Findings) -> Iterator[Concern]:
             f"{replaced:,} were replaced by copies of other particles.",
             f"Raise sampler.steps{error}" + ', or set model.precision = "float32"' * rounded + ".",
         )
+
+
+def _for_more_spread(method: Filter) -> str:
+    if method.resamples:
+        return "Raise filter.n_eff (or filter.n_eff_share) or filter.particles"
+    if not method.is_kalman:
+        return "Raise sampler.steps"
+    relaxation = f", or filter.relaxation from {method.relaxation:g}" * (method.relaxation < 1)
+    return f"Raise filter.particles{relaxation}"
+
+
+def _for_less_spread(method: Filter) -> str:
+    advice = ["Check that the observations' errors are not too large."]
+    if method.is_kalman and method.relaxation:
+        advice.append(f"Lower filter.relaxation from {method.relaxation:g}.")
+    if method.is_kalman and method.inflation not in ("adaptive", 1):
+        advice.append(f"Lower filter.inflation from {method.inflation}.")
+    return " ".join(advice)
+
+
+def _against_divergence(findings: Findings) -> str:
+    method = findings.results.filter
+    if not method.is_kalman:
+        return (
+            'Set filter.method = "hybrid"' + ", or raise filter.particles" * method.resamples + "."
+        )
+    radius = method.radius or _median(findings.health.get("radius", pd.Series()))
+    shorter = f"lower filter.radius from {radius:.4g}" if radius else "set a short filter.radius"
+    return f"{_for_more_spread(method)}, or {shorter}."
 
 
 def _smoothing(findings: Findings) -> float | None:

@@ -26,6 +26,7 @@ from hpcda.verification.results import Results
 MOST_BRANCHES = 16_000
 PIT_BINS = 5, 20  # the fewest and the most
 OBSERVATIONS_PER_BIN = 20
+LEARNED = {"error_large": "amplitude", "damping": "damping"}
 
 
 def health_charts(findings: Findings) -> list[Chart]:
@@ -40,7 +41,11 @@ def health_charts(findings: Findings) -> list[Chart]:
     ]
     # A linear axis includes 0, beside which a factor near 1 would be a flat line.
     inflation = [line("", times, 100 * (health["inflation"] - 1), BLUE)]
-    learned = [line("", times, health["model_error"], BLUE)]
+    learned = [
+        line(label, times, health[name], colour)
+        for (name, label), colour in zip(LEARNED.items(), PALETTE, strict=False)
+        if name in health
+    ]
     fates = findings.departures.fates().reindex(health.index, fill_value=0)
     if findings.departures.statuses.empty:
         fates["used"] = health["observations_used"]
@@ -58,7 +63,7 @@ def health_charts(findings: Findings) -> list[Chart]:
         Chart("Effective size", since, "particles", sizes),
         Chart("Family tree", since, "member", _family_tree(results)),
         Chart("Inflation after the Kalman update", since, "added spread (%)", inflation),
-        Chart("Model error that was learned", since, "share of a cycle's change", learned),
+        Chart("Model error that was learned", since, "share", learned),
         Chart("Observations", since, "count", counts),
         Chart(timing, since, "seconds", stacked(times[first:], phases, PALETTE)),
     ]
