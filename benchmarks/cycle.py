@@ -23,18 +23,14 @@ import numpy as np
 
 import hpcda
 from benchmarks import official
-from benchmarks.one_of_many import NOISE, CountedAlgebra, Idle, OneOfMany
-from hpcda.campaign import cycling, engine
+from benchmarks.one_of_many import NOISE, Calls, Idle, OneOfMany, late_memory
+from hpcda.campaign import cycling, stored_engine
 from hpcda.campaign.compiled import CompiledModel
-from hpcda.campaign.engine import RankEngine
+from hpcda.campaign.cost import count_flop
 from hpcda.campaign.run import run_campaign
+from hpcda.campaign.stored_engine import StoredEngine
 from hpcda.cluster.signals import StopRequest
-from hpcda.filtering import algebra
-from hpcda.filtering.cycle import Filter
-from hpcda.filtering.model_error import Estimate
-from hpcda.filtering.pool import CHANGES
-from hpcda.filtering.updates import pooled
-from hpcda.filtering.updates.pooled import PooledKalman
+from hpcda.filtering import kalman, methods
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.parallel import Ensemble, Scribe
@@ -42,24 +38,22 @@ from hpcda.store import EnsembleStore, space
 from hpcda.store.restart import Restart
 from tests import tiny
 
-CYCLES = 2  # the first compiles, and finds the boxes
+CYCLES = 2  # the first compiles, and finds the centres
 STEPS = {
-    "read observations": [(RankEngine, "_read_observations")],
+    "read observations": [(StoredEngine, "_read_observations")],
     "hand batches over": [
-        (RankEngine, name) for name in ("expect", "look_ahead", "probe", "_draw")
+        (StoredEngine, name) for name in ("expect", "look_ahead", "probe", "_draw")
     ],
-    "compare": [(RankEngine, "observe"), (RankEngine, "_compare")],
-    "survey the pool": [(PooledKalman, "examine")],
-    "ridge": [(pooled, "with_ridge")],
-    "decide": [(RankEngine, "decide")],
-    "update": [(PooledKalman, "apply"), (RankEngine, "resample"), (RankEngine, "combine")],
-    "feedback, mean, spread": [(RankEngine, "save"), (Ensemble, "mean_and_spread")],
+    "weigh, or add model error and compare": [(methods, "_weigh"), (methods, "_kalman_update")],
+    "predict the samples, and share them": [(kalman, "predict_samples"), (kalman, "find_weights")],
+    "move or resample": [(kalman, "increments"), (StoredEngine, "resample")],
+    "feedback, mean, spread": [(StoredEngine, "save"), (Ensemble, "mean_and_spread")],
     "other": [(cycling.CycledEnsemble, "advance")],
 }
 WRITES = {
     "members": (EnsembleStore, "write"),
     "plan": (Restart, "save_plan"),
-    "predictions": (engine, "write_predictions"),
+    "predictions": (stored_engine, "write_predictions"),
     "commit": (EnsembleStore, "commit"),
 }
 
@@ -72,9 +66,9 @@ class Clock:
         self._inner = 0.0
 
     def step(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def timed(*arguments: Any) -> Any:
+        def timed(*arguments: Any, **options: Any) -> Any:
             start, outer, self._inner = time.thread_time(), self._inner, 0.0
-            result = function(*arguments)
+            result = function(*arguments, **options)
             elapsed = time.thread_time() - start
             self.steps[name] += elapsed - self._inner
             self._inner = outer + elapsed
@@ -114,17 +108,12 @@ def measure(method: str, ranks: int, folder: Path, profile: Any = None) -> dict[
     config = hpcda.load_config("paper", write_inputs(folder) | {"filter.method": method})
     counts, clock, shape = Counter[str](), Clock(), stand_ins.channels(1).state.shape
     world, field = OneOfMany(ranks, counts), NOISE[: np.prod(shape)].reshape(shape)
-    probed, write, observe = Filter.probed, Scribe.write, RankEngine.__init__
+    write, observe, calls = Scribe.write, StoredEngine.__init__, Calls(counts)
 
-    def learned(store: Any, cycle: int, update: PooledKalman) -> Any:
-        """As late in a campaign, with every change known."""
-        changes = [field + slot for slot in range(CHANGES)]
-        return update.neutral()._replace(changes=changes, cycles=CHANGES, climate=field)
-
-    def begin(self: RankEngine, crew: Any, files: Any, method: Any, *rest: Any) -> None:
+    def begin(self: StoredEngine, crew: Any, files: Any, method: Any, *rest: Any) -> None:
         if method and files.number == CYCLES:
             crew.scribe.wait()
-            for counter in (counts, clock.steps, clock.writes):
+            for counter in (counts, calls, clock.steps, clock.writes):
                 counter.clear()
             clock.steps["other"] -= time.thread_time() - started[-1]
             if profile:
@@ -137,13 +126,11 @@ def measure(method: str, ranks: int, folder: Path, profile: Any = None) -> dict[
 
     started: list[float] = []
     replaced = [
-        (algebra, "_chosen", CountedAlgebra(counts)),
-        (engine, "share_rows", world.share_rows),
-        (cycling, "stored_decision", learned),
+        *calls.patches(),
+        (cycling, "stored_memory", lambda *_: late_memory(field)),
         (cycling.CycledEnsemble, "advance", advance),
-        (RankEngine, "__init__", begin),
-        (Estimate, "bounded", lambda *_: np.array([0.1, 0.1, 0.1, 0.1, 0.5])),
-        (Filter, "probed", lambda self, _: probed(self, 1)),
+        (StoredEngine, "__init__", begin),
+        (methods, "far_apart", lambda count, size, own=methods.far_apart: own(count, size) - 1),
         (Restart, "blank", lambda *_: []),  # the other ranks' members
         (Scribe, "write_on", lambda self, _, task: write(self, task)),  # so all are timed
         (space, "_fallocate", lambda *_: 0),  # 60 GB
@@ -166,6 +153,7 @@ def measure(method: str, ranks: int, folder: Path, profile: Any = None) -> dict[
             lambda: profile and profile.disable(),
             lambda world, inputs: CompiledModel(world, inputs, Idle(field)),
         )
+    counts["flop"] = sum(int(count_flop(calls.trace(*call))) for call in calls)
     counts["particle_bytes"] = 2 * field.nbytes
     steps = {name: clock.steps[name] for name in STEPS}
     return {"method": method, "ranks": ranks, "steps": steps, "writes": clock.writes} | counts
@@ -183,7 +171,7 @@ def main() -> None:
     if profile:
         profile.print_stats("cumulative")
     for name, seconds in (found["steps"] | {"all": sum(found["steps"].values())}).items():
-        print(f"{name:<24}{seconds:6.2f} s")
+        print(f"{name:<40}{seconds:6.2f} s")
     print(json.dumps(found))
 
 

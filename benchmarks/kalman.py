@@ -32,7 +32,7 @@ from hpcda.diffusion import (
 ERROR, LAG = 0.3, 4
 SETTINGS: dict[str, dict[str, Any]] = {
     "default": {},
-    "default, fast": {"sampler.preset": "fast"},
+    "default, paper": {"sampler.preset": "paper"},
     "auxiliary": {"filter.method": "auxiliary"},
     "letkf": {"filter.method": "letkf"},
     "unpooled": {"filter.covariance": "ensemble"},

@@ -16,7 +16,6 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
@@ -31,7 +30,7 @@ import hpcda
 from benchmarks import official
 from benchmarks.cycle import WRITES, Clock
 from benchmarks.gpu import run_with_compiler
-from benchmarks.one_of_many import NOISE, Idle
+from benchmarks.one_of_many import NOISE, Calls, Idle, late_memory
 from benchmarks.projection import CALL_SECONDS, COPY_RATE, SOLVE_SECONDS, WRITE_RATE
 from hpcda.campaign import cycling
 from hpcda.campaign.compiled import CompiledModel
@@ -47,12 +46,6 @@ from hpcda.campaign.spectrum import draw_count
 from hpcda.cluster.signals import StopRequest
 from hpcda.config.loading import parse_overrides
 from hpcda.config.tables import Config
-from hpcda.diffusion.precision import full_precision
-from hpcda.filtering import algebra
-from hpcda.filtering.compiled_algebra import CompiledAlgebra
-from hpcda.filtering.localisation import BOX_ROWS
-from hpcda.filtering.model_error import Estimate
-from hpcda.filtering.pool import CHANGES, FOLDS
 from hpcda.models.gencast.settings import Architecture
 from hpcda.parallel import World
 from hpcda.verification import findings
@@ -60,67 +53,26 @@ from hpcda.verification import findings
 MINI = Architecture(mesh_size=4)
 GPUS = "A100:12GB", "T4", "RTX-3060"
 TARGET_MINUTES = 60
-CYCLES = 2  # that are run: the first compiles, and finds the boxes
+CYCLES = 2  # that are run: the first compiles, and finds the centres
 IDLE = {"sampler.steps": 1, "sampler.sigma_min": 1e-4, "sampler.guide_below": 1e-3}
 # Assumed: the seconds of XLA's autotuning and of the attention's trial, and the share of the
 # compiler's limits that a GPU reaches.
 TUNING_SECONDS, EFFICIENCY = 120, 0.5
-FACTOR_FLOP = (FOLDS + 2) * BOX_ROWS**3 / 3  # of a box's Cholesky factors, which are in float64
-STAYING = "anomalies_of", "_weighed", "_joined", "_solve", "_spread"  # results left on the GPU
 
 
 class Enough(Exception):
     """The measured cycles are done."""
 
 
-class IdleWithSpectrum(Idle):
-    def noise_covariance(self, z: jax.Array) -> jax.Array:
-        return z
-
-
-class RecordedAlgebra(CompiledAlgebra):
-    """A GPU's path, with each call and copy counted. What would stay on the GPU is only a shape."""
-
-    def __init__(self, counts: Counter[str]) -> None:
-        super().__init__()
-        self.calls, self._counts, self._results = Counter[Any](), counts, dict[Any, Any]()
-
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        types = [np.result_type(getattr(one, "dtype", one)) for one in leaves]
-        key = function, tree, tuple(zip(map(np.shape, leaves), types, strict=True))
-        self.calls[key] += 1
-        self._counts["solves"] += function.__name__ == "_solve"
-        self._counts["copied_bytes"] += sum(x.nbytes for x in leaves if isinstance(x, np.ndarray))
-        if function.__name__ not in (*STAYING, "_moved"):
-            result = super().run(function, *arguments)
-        elif (result := self._results.get(key)) is None:
-            with jax.enable_x64(True):
-                result = jax.eval_shape(partial(function, self), *arguments)
-            if function.__name__ == "_moved":
-                result = NOISE[: result.size].reshape(result.shape)
-            self._results[key] = result
-        if function.__name__ not in STAYING:
-            self._counts["copied_bytes"] += sum(x.nbytes for x in jax.tree.leaves(result))
-        return result
-
-    def put(self, array: Any) -> Any:
-        self._counts["copied_bytes"] += array.nbytes
-        return jax.ShapeDtypeStruct(array.shape, array.dtype)
-
-
-def measure_host(overrides: dict[str, Any], folder: Path) -> tuple[Counter[str], Any]:
+def measure_host(overrides: dict[str, Any], folder: Path) -> tuple[Counter[str], Calls]:
     """CPU seconds and counts of the start, of one cycle and of the report; and the update's calls.
 
     The cycles are made as late ones are, with every change known and all model error in use.
     """
     config, found, clock = hpcda.load_config("mini", overrides | IDLE), Counter[str](), Clock()
-    recorded, marks = RecordedAlgebra(found), dict[int, float]()
+    calls, marks = Calls(found), dict[int, float]()
     shape = Inputs(config).layout.shape
     field = NOISE[: np.prod(shape)].reshape(shape)
-
-    def learned(store: Any, cycle: int, update: Any) -> Any:
-        return update.neutral()._replace(changes=[field] * CHANGES, cycles=CHANGES, climate=field)
 
     def advance(self: Any, original: Any = cycling.CycledEnsemble.advance) -> str:
         if self._method:
@@ -128,28 +80,27 @@ def measure_host(overrides: dict[str, Any], folder: Path) -> tuple[Counter[str],
             marks[self.cycles] = time.thread_time()
             if self.cycles == CYCLES:
                 raise Enough
-            for counter in (found, clock.writes, recorded.calls):
+            for counter in (found, clock.writes, calls):
                 counter.clear()
         return original(self)
 
     replaced = [
-        (algebra, "_chosen", recorded),
-        (cycling, "stored_decision", learned),
+        *calls.patches(),
+        (cycling, "stored_memory", lambda *_: late_memory(field)),
         (cycling.CycledEnsemble, "advance", advance),
-        (Estimate, "bounded", lambda *_: np.array([0.1, 0.1, 0.1, 0.1, 0.5])),
         *((*place, clock.write(kind, getattr(*place))) for kind, place in WRITES.items()),
     ]
     start = time.thread_time()
     with ExitStack() as stack, suppress(Enough):
         for owner, name, value in replaced:
             stack.enter_context(patch.object(owner, name, value))
-        idle = partial(CompiledModel, model=IdleWithSpectrum(field))
+        idle = partial(CompiledModel, model=Idle(field))
         run_campaign(World(), config, folder, StopRequest(), lambda: None, idle)
     found["cycle_seconds"] = marks[CYCLES] - marks[CYCLES - 1]
     found["start_seconds"] = marks[CYCLES] - start - CYCLES * found["cycle_seconds"]
     for kind in ("seconds", "bytes"):
         found[f"write_{kind}"] = sum(clock.writes[f"{name}_{kind}"] for name in WRITES)
-    return found, recorded.calls
+    return found, calls
 
 
 def measure_report(folder: Path, cycles: int) -> float:
@@ -185,15 +136,9 @@ def compile_sampling(inputs: Inputs, gpu: Gpu, attention: str) -> dict[str, Cost
     return {name: compile_for(gpu, world, trace()) for name, trace in programs.items()}
 
 
-def compile_update(calls: Any, gpu: Gpu) -> list[tuple[int, Cost]]:
-    """Each program of one cycle, with how often it runs."""
-    world, on_device, costs = PlannedWorld.of(gpu, 1), CompiledAlgebra(), []
-    for (function, tree, leaves), count in calls.items():
-        with jax.enable_x64(True), full_precision():
-            shapes = world.replicate(tree.unflatten([jax.ShapeDtypeStruct(*x) for x in leaves]))
-            program = jax.jit(partial(function, on_device)).trace(*shapes)
-            costs.append((count, compile_for(gpu, world, program)))
-    return costs
+def compile_update(calls: Calls, gpu: Gpu) -> list[Cost]:
+    world = PlannedWorld.of(gpu, 1)
+    return [compile_for(gpu, world, calls.trace(*call, world.replicate)) for call in calls]
 
 
 def seconds(cost: Cost) -> float:
@@ -201,20 +146,22 @@ def seconds(cost: Cost) -> float:
     return max(cost.limits.seconds_by_bytes, cost.limits.seconds_by_flop) / EFFICIENCY
 
 
-def project(config: Config, gpu: Gpu, host: Counter[str], calls: Any) -> dict[str, Any]:
+def flop(cost: Cost) -> float:
+    assert cost.limits
+    return cost.limits.flop
+
+
+def project(config: Config, gpu: Gpu, host: Counter[str], calls: Calls) -> dict[str, Any]:
     """With the plain attention, which every GPU has. A run takes the fused one only if faster."""
     print(f"Compiling for {gpu.name}", flush=True)
     inputs, cycles, start = Inputs(config), config.cycles, time.process_time()
     sampling, update = compile_sampling(inputs, gpu, "plain"), compile_update(calls, gpu)
     compiling, counts = time.process_time() - start, sampling_calls(inputs)
-    float64_units = gpu.core.float_units // 2 if gpu.name.startswith(("A100", "H")) else 2
-    float64_flop = gpu.float32_flop * float64_units / gpu.core.float_units
-    factors = max(SOLVE_SECONDS, FACTOR_FLOP / float64_flop / EFFICIENCY)
     # A member's two frames go in and come out with each batch; a guided sample takes four in.
     copied = cycles * host["copied_bytes"] + 6 * state_bytes(inputs) * sum(counts.values())
     parts = {name: counts[name] * seconds(cost) for name, cost in sampling.items()} | {
-        "update": cycles * sum(count * (seconds(cost) + CALL_SECONDS) for count, cost in update),
-        "update's factors": cycles * host["solves"] * factors,
+        "update": cycles * sum(seconds(cost) + CALL_SECONDS for cost in update),
+        "update's factors": cycles * host["solves"] * SOLVE_SECONDS,
         "copies": copied / COPY_RATE,
         "host": cycles * host["cycle_seconds"],
         "writing": cycles * (host["write_seconds"] + host["write_bytes"] / WRITE_RATE),
@@ -223,10 +170,13 @@ def project(config: Config, gpu: Gpu, host: Counter[str], calls: Any) -> dict[st
     }
     print({name: round(one) for name, one in parts.items()}, "seconds", flush=True)
     largest = max(cost.memory for cost in sampling.values())
-    updating = max(ensemble_bytes(inputs, 1), *(cost.memory for _, cost in update))
+    updating = max(ensemble_bytes(inputs, 1), *(cost.memory for cost in update))
     return {
         "minutes": {name: one / 60 for name, one in parts.items()},
         "total_minutes": sum(parts.values()) / 60,
+        "update_over_sampling_flop": cycles
+        * sum(map(flop, update))
+        / sum(counts[name] * flop(cost) for name, cost in sampling.items()),
         "sampling_gib": largest / 2**30,
         "update_gib": updating / 2**30,
         "fits": Fit(gpu, {"plain": largest}).verdict(updating)[0],
@@ -279,7 +229,7 @@ def main() -> int:
 
 
 def _cell(value: Any) -> str:
-    return f"{value:.1f}" if isinstance(value, float) else str(value)
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 if __name__ == "__main__":

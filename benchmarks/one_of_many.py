@@ -2,16 +2,18 @@
 
 import pickle
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import jax
 import numpy as np
+from jax.stages import Traced
 
-from hpcda.campaign.cost import count_flop
-from hpcda.filtering.compiled_algebra import CompiledAlgebra
-from hpcda.filtering.pool import CHANGES, PROBE_SAMPLES
-from hpcda.parallel import Ensemble, World, share_rows
+from hpcda.filtering import algebra, constants
+from hpcda.filtering.records import Memory
+from hpcda.parallel import World
 from hpcda.parallel.world import Message
 
 NOISE = np.random.default_rng(0).standard_normal(2**24, np.float32)
@@ -23,13 +25,12 @@ class OneOfMany(World):
     def __init__(self, size: int, counts: Counter[str]) -> None:
         self.size, self._counts = size, counts
         self.device_counts = np.ones(size, int)
-        self._others: list[int] | None = None
 
     def allgather(self, value: Any) -> list[Any]:
         self._note(len(own := pickle.dumps(value)) * self.size)
-        others, self._others = self._others, None
-        if others is not None:
-            return [value, *[[]] * (self.size - 2), others]
+        if isinstance(value, dict) and value:  # by number, of which this rank has the first
+            numbers = range(0, len(value) * self.size, len(value))
+            return [{n + k: one - 100 * abs(NOISE[k]) for n, one in value.items()} for k in numbers]
         return [pickle.loads(own) for _ in range(self.size)]
 
     def broadcast(self, value: Any) -> Any:
@@ -42,55 +43,59 @@ class OneOfMany(World):
         total *= self.size
         return total
 
-    def gather_by_number(self, numbers: Any, values: Any, size: int) -> np.ndarray:
-        self._note(8 * size)
-        return 100 * NOISE[:size].astype(float)
-
     def complete(self, rows: np.ndarray, counts: Sequence[int]) -> None:
         self._note(rows.nbytes)
         _fill(rows[counts[0] :])
+        rows *= 1e-3  # they are weights
 
     def exchange(self, sends: Sequence[Message], receives: Sequence[Message]) -> None:
         self._note(max(sum(array.nbytes for _, array in side) for side in (sends, receives)))
         for _, array in receives:
             _fill(array)
 
-    def share_rows(self, ensemble: Ensemble, own: Mapping[int, np.ndarray], shape: Any) -> Any:
-        """Tells changes, probes and members apart by their shapes, to know how many rows come."""
-        total = CHANGES if len(shape) == 3 else PROBE_SAMPLES if len(own[0]) > 1 else ensemble.size
-        self._others = [ensemble.size - 1] * (total - sum(map(len, own.values())))
-        return share_rows(ensemble, own, shape)
-
     def _note(self, size: int) -> None:
         self._counts.update(collectives=1, link_bytes=size)
 
 
-class CountedAlgebra(CompiledAlgebra):
-    """A GPU's path, on this CPU. Each program runs once, and its later calls are only counted."""
+class Calls(list[tuple[str, tuple[Any, ...]]]):
+    """The Kalman update's calls of its two programs, with the arguments' shapes. None is run."""
 
     def __init__(self, counts: Counter[str]) -> None:
-        super().__init__()
-        self._counts, self._known = counts, dict[Any, tuple[Any, int]]()
+        self._counts, self._programs = counts, {"solve": algebra.solve, "apply": algebra.apply}
 
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        key = function, tree, tuple(map(np.shape, leaves))
-        if key not in self._known:
-            result = super().run(function, *arguments)
-            if function.__name__ == "_moved":  # its gaps, such as land's, would land elsewhere
-                result = np.nan_to_num(result)
-            with jax.enable_x64(True):
-                self._known[key] = result, count_flop(self.programs[function].trace(*arguments))
-        result, flop = self._known[key]
-        copied = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
-        copied += result.nbytes if function.__name__ == "_moved" else 0
-        self._counts.update(calls=1, flop=flop, copied_bytes=copied)
-        self._counts["solves"] += function.__name__ == "_solve"
-        return result
+    def patches(self) -> list[tuple[Any, str, Any]]:
+        return [(algebra, name, partial(self._call, name)) for name in self._programs]
 
-    def put(self, array: Any) -> Any:
-        self._counts["copied_bytes"] += array.nbytes * isinstance(array, np.ndarray)
-        return super().put(array)
+    def trace(
+        self, name: str, arguments: tuple[Any, ...], place: Any = lambda same: same
+    ) -> Traced:
+        """A centre's loop over its blocks gets their mean number, so that it can be counted."""
+        if name == "apply":
+            return self._programs[name].trace(*place(arguments))
+        *arrays, pooled = arguments
+        loop, count = jax.lax.fori_loop, int(np.ceil(arrays[1].count.mean()))
+        self._programs[name].clear_cache()
+        with patch.object(jax.lax, "fori_loop", lambda _, __, *rest: loop(0, count, *rest)):
+            return self._programs[name].trace(*place(arrays), pooled)
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        def shape(leaf: Any) -> Any:
+            is_large = np.size(leaf) > 2**16
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if is_large else leaf
+
+        self.append((name, jax.tree.map(shape, arguments)))
+        shapes = self._programs[name].eval_shape(*arguments)
+        results = jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), shapes)
+        copied = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves((arguments, results)))
+        self._counts.update(calls=1, copied_bytes=copied)
+        self._counts["solves"] += len(arguments[1].count) if name == "solve" else 0
+        return results
+
+
+def late_memory(field: np.ndarray) -> Memory:
+    """As late in a campaign, with every change known, and model error and damping in use."""
+    changes = tuple(field + slot for slot in range(constants.CHANGES))
+    return Memory(30, 0.1, changes, len(changes), 0.1, field, field**2)
 
 
 class Idle(NamedTuple):
@@ -103,6 +108,9 @@ class Idle(NamedTuple):
 
     def noise(self, key: jax.Array) -> jax.Array:
         return jax.random.normal(key) * self.field
+
+    def noise_covariance(self, z: jax.Array) -> jax.Array:
+        return z
 
     def state(self, particle: jax.Array, z: jax.Array) -> jax.Array:
         return particle[-1] + z

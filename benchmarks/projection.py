@@ -12,6 +12,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,8 @@ import numpy as np
 import pandas as pd
 
 import hpcda
-from hpcda.filtering.keys import Purpose, random_generator
-from hpcda.filtering.observed import Predictions
-from hpcda.filtering.updates.weights import Resampling
+from hpcda.filtering.keys import Key, Purpose
+from hpcda.filtering.weights import select
 from hpcda.models.gencast import stand_ins
 from hpcda.observations.operators import Terrain
 from hpcda.observations.synthetic import SyntheticObservations
@@ -36,21 +36,21 @@ PRESETS = "paper", "paper-blocks", "paper-stations"
 METHODS, SAMPLERS = ("auxiliary", "hybrid"), ("paper", "fast")
 # Assumed, not measured: bytes/s of a rank's link, of its GPU's, of its writes and of all writes.
 LINK_RATE, COPY_RATE, WRITE_RATE, FILE_SYSTEM_RATE = 10e9, 10e9, 0.5e9, 50e9
-# Also assumed: a GPU's FLOP/s in float32, and the seconds of a box's factors and of small steps.
-UPDATE_RATE, SOLVE_SECONDS, CALL_SECONDS, COLLECTIVE_SECONDS = 10e12, 0.05, 5e-4, 1e-3
+# Also assumed: a GPU's FLOP/s in float32, and the seconds of a centre's factors and of small steps.
+UPDATE_RATE, SOLVE_SECONDS, CALL_SECONDS, COLLECTIVE_SECONDS = 10e12, 2e-3, 5e-4, 1e-3
 
 
 def resamplings(particles: int, ranks: int) -> Iterator[Row]:
     """The paper's cycles, with Gaussian log-likelihoods tempered to its share of `N_eff`."""
     paper, generator = hpcda.load_config("paper"), np.random.default_rng(0)
     low, high = (bound * particles / paper.filter.particles for bound in paper.filter.n_eff)
-    update = Resampling(particles=particles, n_eff=(low, high), resampler=paper.filter.resampler)
+    settings = replace(paper.filter.build(), particles=particles, n_eff=(low, high))
     homes, room = deal(particles, np.ones(ranks, int))
     for cycle in range(paper.cycles):
-        rng = random_generator(0, Purpose.RESAMPLING, cycle)
-        seen = Predictions(None, generator.normal(0, 100, particles), None)
+        rng = Key(0, cycle).generator(Purpose.RESAMPLING)
+        seen = generator.normal(0, 100, particles)
         start = time.process_time()
-        ancestors = update.decide(seen, rng).ancestor
+        ancestors = select(settings, seen, rng).ancestor
         plan = plan_exchange(homes, ancestors, room)
         seconds = time.process_time() - start
         surplus = np.bincount(homes[ancestors], minlength=ranks) - room

@@ -29,7 +29,6 @@ from benchmarks import official, probe, projection, scaling_plots
 from benchmarks.projection import Row
 from hpcda.config.loading import parse_overrides, to_toml
 from hpcda.config.tables import Config
-from hpcda.filtering.updates.weights import Resampling
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.store import open_store
@@ -85,7 +84,7 @@ class Runner:
 def resized(config: Config, particles: int, cycles: int | None = None) -> Config:
     """The same campaign with another number of particles, and the same share of `N_eff`."""
     factor = particles / config.filter.particles
-    window = [min(bound * factor, particles) for bound in config.filter.update(Resampling).window]
+    window = [min(bound * factor, particles) for bound in config.filter.build().n_eff]
     changes = {"filter.particles": particles, "filter.n_eff": window}
     changes |= {"free.members": round(config.free_members * factor)}
     return hpcda.load_config(config, changes | {"cycles": cycles or config.cycles})

@@ -19,7 +19,8 @@ CONFIG = {
     "reference": {"path": "trajectory.nc"},
     "observations": {"synthetic": [{"variables": ["temperature"], "stride": 2, "error": 0.1}]},
     "filter": {"method": "auxiliary", "particles": 7, "n_eff": [2, 3]},
-    "sampler": {"steps": 3, "sigma_max": 5.0, "sigma_min": 0.1, "corrections": 0, "solver": "cg"},
+    "sampler": {"preset": "paper", "steps": 3, "sigma_max": 5.0, "sigma_min": 0.1}
+    | {"corrections": 0, "solver": "cg"},
     "output": {"report": False},
 }
 

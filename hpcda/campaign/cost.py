@@ -58,6 +58,10 @@ def _own_flop(equation: Any) -> int:
     if name == "scatter-add":
         return math.prod(shapes[-1])
     results = math.prod(equation.outvars[0].aval.shape)
+    if name == "cholesky":
+        return results * shapes[0][-1] // 3
+    if name == "triangular_solve":
+        return results * shapes[0][-1]
     if name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
         return 2 * results * math.prod(shapes[0][axis] for axis in contracted)

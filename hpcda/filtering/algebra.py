@@ -5,7 +5,7 @@ observations' tapers at a centre, the gain takes departures `d` to the weights
 
     w = (I + Z ρ Zᵀ)⁻¹ Z ρ d.
 
-One product gives `Z ρ Zᵀ` and `Z ρ d`, and its cost is linear in `n`.
+One product gives `G = Z ρ Zᵀ` and `Z ρ d`, and its cost is linear in `n`.
 """
 
 from functools import partial
@@ -72,7 +72,7 @@ def solve(table: Table, centres: Centres, relaxation: float, pooled: bool) -> tu
                 # A precise observation would count however far away it is. So the variance that
                 # the taper parts from the centre is added to its error (Nerger et al. 2012).
                 taper *= 1 - 1 / (samples + 1)
-                taper /= 1 + constants.REG * (1 - taper) * variance[block]
+                taper /= 1 + (1 - taper) * variance[block]
             members = table.members[:, block].swapaxes(0, 1).reshape(samples, -1)
             rows = jnp.concatenate([members, table.departures[block]])
             return product + (taper * members) @ rows.T
@@ -108,7 +108,7 @@ def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
     inside = [np.flatnonzero(fold == one) for one in np.unique(fold)]
     used = np.array([fold >= 0, *((fold != one) | (not fold.any()) for one in np.unique(fold))])
     columns = np.array([np.resize(one, len(inside[0])) for one in ([samples], *inside)])
-    terms = np.float32([(1, 1), *[(2, constants.ROOT)] * len(inside)])
+    terms = np.float32([(1, 1), *[(2, constants.ROOT_SLOPE)] * len(inside)])
 
     def with_members(used: Array, columns: Array, terms: Array) -> Array:
         scale = used * jnp.sqrt(shares / jnp.maximum(used.sum() - 1, 1))[:, None]

@@ -1,9 +1,11 @@
 """Every number that the Kalman update and its smoother choose, and why."""
 
 # The covariance
-SAMPLES = 256  # members times turns. The cost goes as its square, and 512 gain about 1 %
-FLOW_DEPENDENCE = 0.2  # the part of a covariance's square that is today's weather's own
+SAMPLES = 256  # members times turns. The cost goes as its square, and 512 gain under 1 % a cycle
+FLOW_DEPENDENCE = 0.15  # the part of a covariance's square that only today's weather has
 FOLDS = 4  # a member's gain comes from the other folds, which then have 3/4 of the samples
+ROOT_SLOPE = 1.25  # `c` in `1 / (2 + c G)`: the spread is within 6 % of Kalman's up to G = 10
+WEATHER_SCATTER = 1.5  # of a log variance along a latitude, which passes, and sets no local size
 
 # The model's own noise over a cycle
 PARTICLES_PER_PROBE = 8  # so that probes add little to the sampling
@@ -15,18 +17,18 @@ CHANGES = 8  # that are kept: two for each fold
 CHANGE_BYTES = 2**29  # the most that they take, since every rank holds them
 RENEWAL_CYCLES = 4  # between new changes, so that a member's error lasts for weeks, as a bias does
 ERROR_RATE = 0.25  # of the step that the departures call for: a lasting error builds up later
-STANDARD_ERRORS = 1.0  # of the departures' variance that are put down to chance
-USUAL_STEP = 0.1  # of the error's variance and of the damping: vaguer evidence counts for less
-SMALL_SCALE = 1 / 30  # of the extent: the width of the Gaussian that parts the scales, 420 km
-DAMPING_RATE = 0.5  # of the step that the departures call for
-UNSEEN = 2.5  # times the damping that observed places show, where the last analysis was best
-REG = 1
-ROOT = 1.25
-WEATHER_SCATTER = 1.5
+USUAL_STEP = 0.1  # of the amplitude's square in a cycle: vaguer evidence counts for less
 MOST_ERROR = 1.0  # of a cycle's change: a model that errs by more is worse than persistence
 
+# The damping of small scales
+SMALL_SCALE = 1 / 30  # of the extent, 420 km: the width of the Gaussian that parts them off
+NEIGHBOURS = 9  # whose mean is taken from a departure, as in a 3 × 3 block
+DAMPING_CYCLES = 12  # over which the slope is averaged, since one cycle's is mostly noise
+USUAL_SLOPE = 0.3  # vaguer evidence counts for less
+UNSEEN = 2.0  # the damping over the slope: observed places, the best analysed, show the least
+
 # Localisation, with lengths over the grid's extent
-RADIUS, UNPOOLED_RADIUS = 0.35, 0.2  # 3,800 and 2,500 km on the globe
+RADIUS, UNPOOLED_RADIUS = 0.35, 0.2  # 4,460 and 2,500 km on the globe
 RADIUS_SPACINGS = 1.5  # times √N, so that the radius grows with the ensemble
 ROWS_IN_REACH = 2048  # where there are more observations, the samples cannot fit them all
 LEAST_RADIUS, LEAST_SPACINGS = 0.1, 4  # below which a dense network does not shrink it
@@ -43,4 +45,5 @@ FADING = 0.5  # of the distrust, which each further cycle of lag adds
 
 # Sizes of the pieces of work, which change no result
 BLOCK_ROWS = 128  # neighbouring observations in one product
+SOLVE_BLOCKS = 8  # whose products take as long as a centre's solves
 BATCH_VALUES = 2**20  # in the arrays of a batch of centres or nodes: a core's cache

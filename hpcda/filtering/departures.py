@@ -1,4 +1,4 @@
-"""Observations less the ensemble's mean prediction, beside the variances that should explain that."""
+"""Observations less the ensemble's mean prediction, and the variances that should explain that."""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple, Self

@@ -91,7 +91,7 @@ class Engine(Protocol[E]):
     def screen(
         self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
     ) -> Observed | None:
-        """What quality control leaves of `y`. The reports' `predicted` values lack this variance."""
+        """What quality control leaves of `y`. `predicted` lacks the variance `noise`."""
 
     def keep_weights(self, weights: Weights) -> None:
         """For the smoother."""

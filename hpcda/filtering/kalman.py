@@ -57,7 +57,7 @@ def find_weights(
         samples[number] = blocks.arranged(samples[number] / error)
 
     worker, workers = members.workers
-    shares = np.array_split(np.arange(len(centres)), workers)
+    shares = blocks.shared_out(workers)
     wanted = [_in_steps(np.flatnonzero(blocks.reached[one].any(axis=0))) for one in shares]
     own, read = shares[worker], Blocks(blocks.rows[wanted[worker]], blocks.reached)
     table = algebra.Table(
@@ -79,7 +79,7 @@ def find_weights(
     values = members.joined(values)
     if not np.isfinite(values).all():
         raise RunError(
-            "The Kalman update of the cycle under way is not finite; the complete cycles are whole. "
+            "The Kalman update of the cycle under way is not finite; the complete ones are whole. "
             "The model has diverged, or an observation's error is far too small."
         )
     return Weights(centres, turns, values), float(members.joined(pooling).mean())
@@ -107,7 +107,7 @@ def increments(
 
 
 def _inflated(before: np.ndarray, increments: np.ndarray, factor: float) -> np.ndarray:
-    """No value gets more spread than it had `before`, or it would grow where nothing is observed."""
+    """No value gets more spread than it had `before`, or it would grow where none is observed."""
     after = before + increments - increments.mean(axis=0)
     left = after.std(axis=0).clip(min=np.finfo(np.float32).tiny)
     with np.errstate(over="ignore"):

@@ -107,6 +107,12 @@ class Blocks(NamedTuple):
             reached[:, number] = ~(np.linalg.norm(gaps, axis=1) >= radius)
         return cls(rows, reached)
 
+    def shared_out(self, workers: int) -> list[np.ndarray]:
+        """Runs of the centres, of equal work."""
+        work = self.reached.sum(axis=1) + constants.SOLVE_BLOCKS
+        worker = (np.cumsum(work) - work // 2) * workers // (work.sum() + 1)
+        return [np.flatnonzero(worker == number) for number in range(workers)]
+
     def arranged(self, values: np.ndarray) -> np.ndarray:
         """`(k, observations) → (blocks, k, BLOCK_ROWS)`, in float32 and padded with 0."""
         padded = np.pad(np.asarray(values, np.float32), [(0, 0), (0, 1)])

@@ -101,9 +101,8 @@ def bootstrap(
     """Resample unguided forecasts."""
     members = engine.forecast(key, state.ensemble, settings.antithetic and bool(y))
     if not (info := engine.recall()):
-        _, info = _weigh(
-            settings, engine, key, members, y, predict(y, members.own) if y else {}, []
-        )
+        predicted = predict(y, members.own) if y else {}
+        _, info = _weigh(settings, engine, key, members, y, predicted, [])
     return State(engine.resample(members, info.selection.ancestor)), info
 
 
@@ -126,11 +125,9 @@ def _kalman_update(
     with engine.timed("gather"):
         mean, errors = members.finite_mean(), None
         learned, noise = model_error.predict_noise(domain, memory, members, probes, y, mean[-1])
-        if pooled:
-            learned = model_error.remember(learned, mean)
-            pull = model_error.pull_of(domain, learned, mean[-1])
+        learned = model_error.remember(learned, mean) if pooled else learned
         if memory.model_error or memory.damping:
-            errors = model_error.model_errors(key, domain, learned, members, pull)
+            errors = model_error.model_errors(key, domain, learned, members)
             members = _sum(members, errors)
 
         predicted = predict(y, members.own)
@@ -141,7 +138,7 @@ def _kalman_update(
         departures = Departures.of(members, y, predicted, noise)
         radius = settings.radius or default_radius(domain, size, y.positions, pooled)
         if pooled:
-            learned = model_error.learn(domain, learned, mean, pull, y, departures, radius)
+            learned = model_error.learn(domain, learned, mean, y, departures, radius)
 
     with engine.timed("update"):
         anomalies, turns = Anomalies.of(members), kalman.turns_of(domain, size, pooled)
@@ -162,16 +159,8 @@ def _kalman_update(
         del anomalies
     engine.keep_weights(weights)
 
-    info = Info(
-        y.count,
-        likelihood,
-        Selection.of_all(size),
-        memory.model_error,
-        memory.damping,
-        share,
-        radius,
-        inflation,
-    )
+    used = memory.model_error, memory.damping, share, radius, inflation
+    info = Info(y.count, likelihood, Selection.of_all(size), *used)
     learned = learned._replace(cycles=memory.cycles + 1)
     return _sum(shifts, errors) if errors else shifts, learned, y, info
 

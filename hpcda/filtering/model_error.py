@@ -2,7 +2,8 @@
 
 A member's error is a sum of the ensemble mean's past changes over one cycle, each turned by a
 random longitude and with a random sign. Such fields are balanced, as the weather is. A member keeps
-its sum for many cycles, since a real model's error lasts.
+its sum for many cycles, since a real model's error lasts. Small scales that the model cannot
+predict are damped towards the campaign's mean state.
 """
 
 from functools import partial
@@ -14,8 +15,8 @@ from scipy.spatial import KDTree
 
 from hpcda.filtering import constants
 from hpcda.filtering.algebra import fold_of
-from hpcda.filtering.engine import ByNumber, E, Ensemble
 from hpcda.filtering.departures import Departures
+from hpcda.filtering.engine import ByNumber, E, Ensemble
 from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import Domain, centres_of, lengths_of
 from hpcda.filtering.observed import Observed, group_mean
@@ -29,6 +30,7 @@ from hpcda.filtering.turning import (
     predict_turned,
     turned_columns,
 )
+
 
 def predict_noise(
     domain: Domain, memory: Memory, means: Ensemble, probes: ByNumber, y: Observed, mean: np.ndarray
@@ -75,8 +77,8 @@ def pull_of(domain: Domain, memory: Memory, state: np.ndarray) -> np.ndarray:
     return gap - gaussian_filter(gap, cells, mode=edges, axes=(0, 1))
 
 
-def model_errors(key: Key, domain: Domain, memory: Memory, members: E, pull: np.ndarray) -> E:
-    """Each member's, as one frame. Their mean is the damping's share of the `pull`.
+def model_errors(key: Key, domain: Domain, memory: Memory, members: E) -> E:
+    """Each member's error and damping, as one frame. The errors' mean is 0.
 
     A fold has its own changes, where there are enough: its gain must not have seen its errors.
     """
@@ -86,9 +88,7 @@ def model_errors(key: Key, domain: Domain, memory: Memory, members: E, pull: np.
     sums = {number: np.zeros_like(size) for number in members.own}
     serials = memory.renewals - np.arange(len(memory.changes))
     for serial, change in zip(serials.tolist(), memory.changes, strict=True):
-        rng = key._replace(
-            cycle=serial
-        ).generator(Purpose.MODEL_ERROR)
+        rng = key._replace(cycle=serial).generator(Purpose.MODEL_ERROR)
         turns = np.resize(rng.permutation(domain.shape[1]), members.size)
         signs = rng.choice(np.float32([-1, 1]), members.size)
         unit = change * inverse / np.float32(np.sum(serials % sets == serial % sets) ** 0.5)
@@ -97,56 +97,68 @@ def model_errors(key: Key, domain: Domain, memory: Memory, members: E, pull: np.
                 total += signs[number] * unit[:, turned_columns(domain, turns[number])]
     mean = (members.total(sums.values(), size.shape) / members.size).astype(np.float32)
     size *= np.float32(memory.model_error)
-    common = np.float32(memory.damping) * pull - size * mean
-    return members.replaced(lambda number: (common + size * sums.pop(number))[None], frames=1)
+
+    def of_member(number: int) -> np.ndarray:
+        error = size * (sums.pop(number) - mean)
+        if memory.damping:
+            error += memory.damping * pull_of(domain, memory, members.own[number][-1])
+        return error[None]
+
+    return members.replaced(of_member, frames=1)
 
 
 def learn(
-    domain: Domain,
-    memory: Memory,
-    mean: np.ndarray,
-    pull: np.ndarray,
-    y: Observed,
-    found: Departures,
-    radius: float,
+    domain: Domain, memory: Memory, mean: np.ndarray, y: Observed, found: Departures, radius: float
 ) -> Memory:
-    """Move the error's variance and the damping towards those that explain the departures.
-
-    Each group counts in units of its own departures, and each observation for the area that it
-    stands for: those of a group at one centre share a weight.
-    """
-    states = {0: mean[:1], 1: mean, 2: mean[1:] + pull}
+    """The amplitude and the damping for the next cycle. `mean` is the particle that had neither."""
+    states = {0: mean[:1], 1: mean, 2: mean[1:] + pull_of(domain, memory, mean[1])}
     older, newer, pulled = map(y.used, predict(y, states).values())
     places = domain.positions()[centres_of(domain, radius)]
     cell = KDTree(places).query(np.nan_to_num(found.positions))[1]
+    # Each group counts in units of its own departures, and each cell alike, however crowded.
     _, kin, crowd = np.unique(cell + len(places) * found.group, False, True, True)
-    expected, squares = found.expected, found.values**2
-    weight = inverse_of(crowd[kin] * group_mean(expected + squares, found.group))
-
-    def summed(terms: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
-        """And its standard error. Neighbours are related, so the cells' scatter may be larger."""
-        by_cell = np.bincount(cell, weight * (terms - np.average(terms, weights=weight)))
-        return weight @ terms, max(np.linalg.norm(by_cell), np.linalg.norm(weight * errors))
-
-    excess, chance = summed(squares - expected, 2**0.5 * expected)
-    variance, response = memory.model_error**2, weight @ finite(newer - older) ** 2
-    # So that an exact model gets no error, an excess counts only beyond what chance explains,
-    # until the error that is in use explains as much.
-    excess -= max(constants.STANDARD_ERRORS * chance - variance * response, 0)
-    variance += constants.ERROR_RATE * _step(excess, response, chance)
-
-    pulled, damping = finite(pulled - newer), memory.damping
-    undamped = found.values + damping * pulled
-    along, chance = summed(undamped * pulled, expected**0.5 * pulled)
-    response = weight @ pulled**2
-    misfit = constants.UNSEEN * along - damping * response
-    damping += constants.DAMPING_RATE * _step(misfit, response, chance)
+    weight = inverse_of(crowd[kin] * group_mean(found.expected + found.values**2, found.group))
     return memory._replace(
-        model_error=float(np.clip(variance, 0, constants.MOST_ERROR**2) ** 0.5),
-        damping=float(np.clip(damping, 0, 1)),
+        model_error=_next_error(memory.model_error, found, finite(newer - older), weight, cell),
+        regression=_next_regression(memory, found, finite(pulled - newer), weight),
     )
 
 
-def _step(misfit: float, response: float, chance: float) -> float:
-    """`misfit / response`, but less where that is uncertain by more than a usual step."""
-    return response and misfit * response / (response**2 + (chance / constants.USUAL_STEP) ** 2)
+def _next_error(
+    amplitude: float, found: Departures, change: np.ndarray, weight: np.ndarray, cell: np.ndarray
+) -> float:
+    """A step towards the amplitude that explains the departures' variance."""
+    if not (response := weight @ change**2):
+        return amplitude
+    excess = weight * (found.values**2 - found.expected)
+    # Neighbours' departures are related, so the cells may scatter more than single ones would.
+    by_cell = np.bincount(cell, excess - weight * excess.sum() / weight.sum())
+    chance = max(np.linalg.norm(by_cell), 2**0.5 * np.linalg.norm(weight * found.expected))
+    # So that an exact model gets no error, only the excess beyond its standard error counts,
+    # until the error in use explains as much.
+    step = (excess.sum() - max(chance - amplitude**2 * response, 0)) / response
+    step *= constants.ERROR_RATE / (1 + (chance / response / constants.USUAL_STEP) ** 2)
+    return float(np.clip(amplitude**2 + step, 0, constants.MOST_ERROR**2) ** 0.5)
+
+
+def _next_regression(
+    memory: Memory, found: Departures, pull: np.ndarray, weight: np.ndarray
+) -> float:
+    """The running slope of the undamped departures on the pull.
+
+    Both are taken from their neighbours' mean, or large scales would drown the pull's.
+    """
+    placed = np.isfinite(found.positions).all(axis=1)
+    both = np.stack([found.values + memory.damping * pull, pull], axis=1)
+    for group in np.unique(found.group[placed]):
+        rows = np.flatnonzero(placed & (found.group == group))
+        ranks = range(1, min(constants.NEIGHBOURS, len(rows)) + 1)
+        nearest = KDTree(places := found.positions[rows]).query(places, ranks)[1]
+        both[rows] -= both[rows][nearest].mean(axis=1)
+    departures, weighed = both[:, 0], weight * placed * both[:, 1]
+    if not (response := weighed @ both[:, 1]):
+        return memory.regression
+    chance = np.linalg.norm(weighed * departures) / response
+    rate = max(1 / (memory.cycles + 1), 1 / constants.DAMPING_CYCLES)
+    rate /= 1 + (chance / constants.USUAL_SLOPE) ** 2
+    return float(memory.regression + rate * (weighed @ departures / response - memory.regression))

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from hpcda.filtering import constants
+
 
 class Memory(NamedTuple):
     """What the Kalman methods carry from one observed cycle to the next.
@@ -12,7 +14,7 @@ class Memory(NamedTuple):
         model_error: The amplitude of the error that members get, as a share of a cycle's change.
         changes: Some of the ensemble mean's changes over one cycle, the newest first.
         renewals: How many changes have been kept so far.
-        damping: The share of the way that small scales are moved to those of the `climate`.
+        regression: How far the departures say that small scales should move to the `climate`'s.
         climate: The mean state over the `cycles`.
         noise: The mean square of the model's own noise, shaped as a state.
     """
@@ -21,9 +23,14 @@ class Memory(NamedTuple):
     model_error: float = 0.0
     changes: tuple[np.ndarray, ...] = ()
     renewals: int = 0
-    damping: float = 0.0
+    regression: float = 0.0
     climate: Any = None
     noise: Any = None
+
+    @property
+    def damping(self) -> float:
+        """The share of that way that they are moved."""
+        return min(max(constants.UNSEEN * self.regression, 0.0), 1.0)
 
 
 class Selection(NamedTuple):

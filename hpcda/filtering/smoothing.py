@@ -74,9 +74,7 @@ def weights_from(
     unexplained = departure**2 - stored.error**2 - spread**2
     noise = np.mean(stored.probes**2, axis=0) if len(stored.probes) else unexplained
     noise = group_mean(noise, stored.group).clip(0)
-    found = Departures(
-        departure, stored.error, spread, noise, stored.group, stored.positions
-    )
+    found = Departures(departure, stored.error, spread, noise, stored.group, stored.positions)
     radius = settings.radius or default_radius(domain, members.size, stored.positions, True)
     samples = {number: anomalies[number][None] for number in members.own}
     turns = np.zeros(1, int)

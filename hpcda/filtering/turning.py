@@ -37,8 +37,8 @@ class Anomalies(NamedTuple, Generic[E]):
 def local_size(variance: np.ndarray, draws: float) -> np.ndarray:
     """A deviation relative to its row's, from the mean square of so many `draws`.
 
-    Its logarithm is shrunk by the share that chance explains (James and Stein). So it is 1 where
-    longitudes are alike, and keeps the sharp edges of a coast. It is 0 where nothing varies.
+    Its logarithm is shrunk as far as chance and passing weather explain its scatter. So it is 1
+    where longitudes are alike, and keeps a coast's sharp edge. It is 0 where nothing varies.
     """
     varies = variance > 0
     count = np.maximum(varies.sum(axis=1, keepdims=True, dtype=np.float32), 1)

@@ -62,7 +62,7 @@ def memory_arrays(memory: Memory) -> dict[str, Any]:
     arrays |= {f"change_{age}": change for age, change in enumerate(memory.changes)}
     fields = {"climate": memory.climate, "noise": memory.noise}
     arrays |= {name: field for name, field in fields.items() if field is not None}
-    return arrays | {"renewals": memory.renewals, "damping": memory.damping}
+    return arrays | {"renewals": memory.renewals, "regression": memory.regression}
 
 
 def read_memory(arrays: Mapping[str, np.ndarray]) -> Memory:
@@ -75,7 +75,7 @@ def read_memory(arrays: Mapping[str, np.ndarray]) -> Memory:
         float(arrays["model_error"]),
         tuple(changes),
         int(arrays["renewals"]),
-        float(arrays["damping"]),
+        float(arrays["regression"]),
         arrays.get("climate"),
         arrays.get("noise"),
     )

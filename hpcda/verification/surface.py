@@ -36,7 +36,7 @@ class Surface:
         return Grid.of(self.y, self.x).area_weights() if self.spherical else np.ones(len(self.y))
 
     def region_of(self, y: ArrayLike, x: ArrayLike) -> np.ndarray:
-        """The number of each point's region, of three bands by four sectors, or -1 if it has none."""
+        """The number of each point's region, of `BANDS` by `SECTORS`, or -1 if it has none."""
         band, sector = (
             np.searchsorted(edges[1:-1], place, side="right")
             for edges, place in zip(self._edges, (y, self.centred(x)), strict=True)

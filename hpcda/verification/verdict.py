@@ -185,8 +185,8 @@ def _harm(findings: Findings) -> Iterator[Concern]:
         yield Concern(
             "harm",
             "The filter does harm in a region",
-            f"In the second half, the error in {results.surface.region_name(int(np.argmax(ratios)))} "
-            f"is {max(ratios):.2f} times the free ensemble's.",
+            f"In {results.surface.region_name(int(np.argmax(ratios)))}, the second half's error is "
+            f"{max(ratios):.2f} times the free ensemble's.",
             f"{_against_divergence(findings)} Check the observations in and near that region.",
         )
 

@@ -17,7 +17,7 @@ def test_the_paper_preset_is_the_papers_experiment():
     config = hpcda.load_config("paper")
     sampler, solver = config.sampler.build()
     assert (config.cycles, config.filter.particles, config.free_members) == (30, 256, 256)
-    assert config.filter.build().update.window == (60, 70)
+    assert config.filter.build().n_eff == (60, 70)
     assert (sampler.integrator, sampler.corrector) == (AdamsBashforth(3), Langevin(2, 0.2))
     assert solver == Solver("bicgstab", 2)
     roots = np.linspace(88 ** (1 / 6), 2e-5 ** (1 / 6), 40)
@@ -118,3 +118,14 @@ def test_overrides_are_typed_and_reach_into_lists():
 def test_a_bad_setting_is_named(assignment, message):
     with pytest.raises(hpcda.InputError, match=message):
         hpcda.load_config("demo", parse_overrides([assignment]))
+
+
+@pytest.mark.parametrize(
+    ("text", "particles", "preset"),
+    [("", 16, "fast"), ("version = 2", 256, "paper"), ("filter.n_eff = [60, 70]", 256, "paper")],
+)
+def test_a_config_has_the_defaults_of_its_version(text, particles, preset, tmp_path):
+    (tmp_path / "a.toml").write_text(f'{text}\n[model]\nfactory = "a:b"')
+    config = hpcda.load_config(tmp_path / "a.toml")
+    assert (config.filter.particles, config.sampler.preset) == (particles, preset)
+    assert config.sampler.steps == {"fast": 12, "paper": 40}[preset]

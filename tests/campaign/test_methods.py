@@ -9,8 +9,9 @@ import xarray as xr
 import hpcda
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.inputs.observing import room_for_observations
+from hpcda.campaign.inputs.twin import Twin
 from hpcda.cli import main
-from hpcda.filtering.pool import MOST_SAMPLES
+from hpcda.filtering import constants
 from hpcda.store.predictions import read_predictions
 
 
@@ -67,7 +68,9 @@ def test_the_letkf_without_localisation_is_kalmans_update(tiny_config, tmp_path)
     table = {"method": "letkf", "particles": 7, "radius": 1e9, "inflation": 1.0}
     table["covariance"] = "ensemble"
     hpcda.run(tiny_config, tmp_path, {"filter": table, "cycles": 1, "free.members": 0})
-    seen, inputs = read_predictions(tmp_path, 1), Inputs(hpcda.load_config(tiny_config))
+    # The bootstrap filter has the same forecasts, and keeps their predictions.
+    hpcda.run(tiny_config, tmp_path / "same", {"filter.method": "bootstrap", "cycles": 1})
+    seen, inputs = read_predictions(tmp_path / "same", 1), Inputs(hpcda.load_config(tiny_config))
     covariance, mean = np.cov(seen.predicted.T), seen.predicted.mean(axis=0)
     gain = covariance @ np.linalg.inv(covariance + np.diag(seen.error**2))
     states = inputs.layout.stack(analysis(tmp_path).isel(time=0))
@@ -158,18 +161,17 @@ def test_predictions_that_are_undefined_for_all_stop_the_run(tmp_path):
         hpcda.run("lorenz96", tmp_path / "run", settings)
 
 
-def test_too_many_predictions_are_refused_before_any_work(tiny_config, tmp_path, monkeypatch):
-    most = 10 * (7 + MOST_SAMPLES)
-    monkeypatch.setattr("hpcda.campaign.inputs.observing.MAX_SYNTHETIC_VALUES", most)
-    with pytest.raises(hpcda.InputError, match=r'48 observations.*"hybrid" takes 10'):
-        hpcda.run(tiny_config, tmp_path / "run", {"filter.method": "hybrid"})
+def test_too_many_predictions_are_refused_before_any_work(tmp_path, monkeypatch):
+    most = 10 * (7 + constants.SAMPLES)
+    monkeypatch.setattr("hpcda.campaign.inputs.observing.MAX_PREDICTIONS", most)
+    monkeypatch.setattr(Twin, "_state", lambda *_: pytest.fail("The truth was drawn."))
+    with pytest.raises(hpcda.InputError, match=r'20 observations.*"hybrid" takes 10'):
+        hpcda.run("lorenz96", tmp_path / "run", {"filter.particles": 7})
     assert not (tmp_path / "run").exists()
 
 
-def test_the_default_filter_takes_a_dense_network_whole_but_thins_reports():
-    dense = hpcda.load_config("paper-stations", {"filter.method": "hybrid"})
-    assert room_for_observations(dense) > 13 * 33_960 + 5 * 6158
-    assert room_for_observations(hpcda.load_config(dense, {"observations.files": "a"})) < 150_000
+def test_the_default_filter_takes_a_million_observations():
+    assert room_for_observations(hpcda.load_config("paper", {"filter.method": "hybrid"})) > 10**6
 
 
 def test_a_published_field_that_the_model_lacks_is_refused_at_once(tiny_config, tmp_path):

@@ -1,42 +1,38 @@
-"""The one cycle, on both engines; and what it takes to add a method."""
+"""Each method's step, in memory and in a campaign."""
 
-import os
-import shutil
-from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import hpcda
+from hpcda.campaign.engine import MemoryEngine
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.spectrum import basis_for
 from hpcda.data.times import minutes
-from hpcda.diffusion.spectrum import Spectrum
-from hpcda.filtering.cycle import METHODS, UNPOOLED
-from hpcda.filtering.device import DeviceEngine
-from hpcda.filtering.keys import Purpose
-from hpcda.filtering.particle import Conditions
-from hpcda.store.spectrum import read_spectrum
-from tests.launch import launch
-from tests.ring import RING, settings, states
+from hpcda.filtering.keys import Key
+from hpcda.filtering.methods import State, kernel
+from hpcda.filtering.settings import MethodName
+from hpcda.parallel import Ensemble, World
+from hpcda.store.diagnostics import reported
+from tests.ring import RING, settings
+
+METHODS = get_args(MethodName)
 
 
-def on_one_device(config, folder):
-    """Each cycle's newest states, and the update's decision."""
-    inputs, size = Inputs(config), config.filter.particles
-    method, model = config.filter.build(), inputs.model()
-    ensemble = np.stack([inputs.particle(number, size) for number in range(size)])
-    decision, stored = None, read_spectrum(folder)
-    spectrum = stored and Spectrum(basis_for(inputs.layout.grid, inputs.layout.shape), **stored)
+def stacked(ensemble):
+    return np.array(list(ensemble.own.values()))
+
+
+def in_memory(config):
+    """Each cycle's newest states, and what it reports."""
+    inputs, size, world = Inputs(config), config.filter.particles, World()
+    step, shape = kernel(config.filter.build(), MemoryEngine.of(world, inputs)), inputs.layout.shape
+    state = State(Ensemble.build(world, size, (2, *shape), lambda n: inputs.particle(n, size)))
     for cycle in range(1, config.cycles + 1):
-        time = minutes(inputs.time(cycle))
-        conditions = Conditions(inputs.seed, Purpose.PROPOSAL, cycle, time, spectrum=spectrum)
-        engine = DeviceEngine(
-            model, inputs.layout.grid, *config.sampler.build(), conditions, decision
-        )
-        ensemble, decision = method.step(engine, ensemble, inputs.observed(cycle))
-        yield ensemble[:, -1], decision
+        key = Key(inputs.seed, cycle, minutes(inputs.time(cycle)))
+        state, info = step(key, state, inputs.observed(cycle))
+        yield stacked(state.ensemble)[:, -1], info
 
 
 @pytest.mark.parametrize(
@@ -45,89 +41,76 @@ def on_one_device(config, folder):
         *((method, {}) for method in METHODS if method != "hybrid"),
         ("hybrid", {"sampler.guidance": "spectral"}),
         ("auxiliary", {"filter.probes": 3}),
-        *((method, {"filter.covariance": "ensemble"}) for method in UNPOOLED),
+        *((method, {"filter.covariance": "ensemble"}) for method in ("hybrid", "letkf")),
     ],
 )
-def test_one_device_and_two_ranks_agree(method, others, two_ranks, tiny_config, tmp_path):
+def test_the_step_in_memory_and_a_campaign_on_two_ranks_agree(
+    method, others, two_ranks, tiny_config, tmp_path
+):
     overrides = {"filter.method": method, "free.members": 0} | others
     two_ranks("run", tiny_config, "--out", tmp_path, *settings(overrides))
     config = hpcda.load_config(tiny_config, overrides)
     analysis = xr.open_zarr(tmp_path / "analysis.zarr", chunks=None)
     stored = Inputs(config).layout.stack(analysis)
-    for row, (members, decision) in enumerate(on_one_device(config, tmp_path)):
+    for row, (members, info) in enumerate(in_memory(config)):
         np.testing.assert_allclose(members, stored[row], atol=2e-4)
-        for name in {*analysis} & {*decision._fields}:
-            value = getattr(decision, name)
+        for name, value in reported(config.filter.build(), info).items():
             np.testing.assert_allclose(analysis[name][row], value, rtol=1e-2, atol=1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_without_observations_a_cycle_is_a_forecast(method):
     config = hpcda.load_config("lorenz96", RING | {"filter.method": method})
-    inputs, conditions = Inputs(config), Conditions(0, Purpose.PROPOSAL, 1, 0)
-    engine = DeviceEngine(inputs.model(), inputs.layout.grid, *config.sampler.build(), conditions)
+    inputs = Inputs(config)
     parents = inputs.particle(0, 1) + np.arange(6, dtype=np.float32).reshape(6, 1, 1, 1, 1)
-    children, _ = config.filter.build().step(engine, parents, None)
+    start = State(Ensemble.build(World(), 6, parents.shape[1:], parents.__getitem__))
+    step = kernel(config.filter.build(), MemoryEngine.of(World(), inputs))
+    children = stacked(step(Key(0, 1), start, None)[0].ensemble)
     np.testing.assert_array_equal(children[:, 0], parents[:, 1])
     noise = children[:, 1] - np.array([inputs.model().state(one, 0) for one in parents])
     assert noise.std() == pytest.approx(0.2, rel=0.3)
 
 
-BEST = """
+SHOWERS = """
 from typing import NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
-from hpcda.filtering.updates import Advice, Update
-
-
-class Choice(NamedTuple):
-    margin: float
-    ancestors: np.ndarray
+import hpcda
 
 
-class KeepBest(Update):
-    reads = "log_likelihood"
-    diagnostics = {"margin": "lead of the best particle over the worst"}
-    advice = Advice("Raise filter.survivors", "Lower filter.survivors.")
+class Showers(NamedTuple):
+    def denoiser(self, particle, time):
+        return lambda z, sigma: z / (1 + sigma**2)
 
-    survivors: int = 2
+    def noise(self, key):
+        return jax.random.normal(key, (1, 12, 1))
 
-    def neutral(self):
-        return Choice(0.0, np.arange(self.particles))
+    def noise_covariance(self, field):
+        return field
 
-    def decide(self, seen, rng):
-        best = np.argsort(-seen.log_likelihood)[: self.survivors]
-        return Choice(np.ptp(seen.log_likelihood), np.resize(best, self.particles))
+    def state(self, particle, z):
+        return jax.nn.softplus(4 * (particle[-1] - 0.5 + z)) / 4
 
-    def apply(self, engine, ensemble, innovations, decision):
-        return engine.resample(ensemble, decision.ancestors)
 
-    def describe(self, decision):
-        return f"margin {decision.margin:.1f}"
+def showers(name):
+    ring = hpcda.Plane(1, 12, (False, True))
+    return hpcda.Plugin(Showers(), ring, [name], start=lambda _: jnp.ones((1, 12, 1)))
 """
 
 
-def test_a_new_method_is_one_file_and_one_line(tmp_path):
-    package = shutil.copytree(Path(hpcda.__file__).parent, tmp_path / "hpcda")
-    (package / "filtering/updates/best.py").write_text(BEST)
-    cycle, line = (
-        package / "filtering/cycle.py",
-        '    "best": Method("best:KeepBest", "forecasts"),\n',
-    )
-    cycle.write_text(cycle.read_text().replace("METHODS = {\n", "METHODS = {\n" + line))
+@pytest.mark.parametrize("method", ["hybrid", "letkf"])
+def test_the_update_makes_no_rain_negative(method, tmp_path):
+    (tmp_path / "model.py").write_text(SHOWERS)
 
-    def command(ranks, *arguments):
-        env = {"PYTHONPATH": os.fspath(tmp_path)}
-        return launch(ranks, "-m", "hpcda", *arguments, env=env, cwd=tmp_path).stdout
+    def least(name):
+        chosen = {
+            "model": {"factory": f"{tmp_path / 'model.py'}:showers", "options": {"name": name}},
+            "observations.synthetic": [{"variables": [name], "stride": 2, "error": 0.1}],
+            "filter": {"method": method, "particles": 6},
+        }
+        config = hpcda.load_config("lorenz96", chosen | {"cycles": 6})
+        return min(members.min() for members, _ in in_memory(config))
 
-    chosen = settings(RING | {"filter.method": "best", "filter.survivors": 1})
-    printed = command(2, "run", "lorenz96", "--out=out", *chosen)
-    analysis = xr.open_zarr(tmp_path / "out/analysis.zarr", chunks=None)
-    assert (analysis.ancestor == analysis.log_likelihood.argmax("member")).all()
-    np.testing.assert_allclose(analysis.margin, np.ptp(analysis.log_likelihood.values, axis=1))
-    assert not np.ptp(states(tmp_path / "out"), axis=1).any()
-    assert f"margin {analysis.margin[-1]:.1f}" in printed
-    assert "Raise filter.survivors" in (tmp_path / "out/report.html").read_text()
-    assert "finished" in command(None, "status", "out")
-    assert "smoothed.zarr" in command(None, "smooth", "out")
+    assert least("height") < 0 <= least("total_precipitation_12hr")

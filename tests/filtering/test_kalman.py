@@ -13,6 +13,7 @@ TOLERANCE = 3 / np.sqrt(COUNT)
 # With no approximation but the finite ensemble, if the model's noise is independent in space.
 EXACT_SAMPLER = {"method": "dpm_multistep", "steps": 48, "sigma_max": 200.0, "sigma_min": 0.01}
 EXACT_SAMPLER |= {"rho": 15.0, "corrections": 0, "solver": "cg", "iterations": 4}
+EXACT_SAMPLER["preset"] = "paper"
 UNTEMPERED = {"method": "auxiliary", "n_eff": [1, COUNT], "radius": 1e6}  # the smoother's radius
 UNPOOLED = {"covariance": "ensemble", "radius": 1e6, "inflation": 1.0, "relaxation": 0.0}
 FILTERS = {

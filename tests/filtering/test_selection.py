@@ -9,19 +9,25 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 from scipy.stats import norm
 
+from hpcda.config.filter import FilterTable
 from hpcda.diffusion import Observations
 from hpcda.errors import RunError
+from hpcda.filtering import weights as tempering
 from hpcda.filtering.keys import Purpose, random_key
-from hpcda.filtering.observed import Predictions, log_likelihood
+from hpcda.filtering.observed import Observed
 from hpcda.filtering.resamplers import RESAMPLERS
-from hpcda.filtering.updates.weights import Resampling, temper
 
 seeds = st.integers(0, 2**31 - 1)
 
 
 def select(log_likelihood, window):
-    update = Resampling(particles=len(log_likelihood), n_eff=window)
-    return update.decide(Predictions(None, log_likelihood, None), np.random.default_rng(0))
+    settings = FilterTable(particles=len(log_likelihood), n_eff=window).build()
+    return tempering.select(settings, log_likelihood, np.random.default_rng(0))
+
+
+def log_likelihood(predicted, observations, noise=0.0):
+    y = Observed(observations, None, len(observations.used), lambda same: same, *[None] * 4)
+    return [y.log_likelihood(one, noise) for one in predicted]
 
 
 def test_keys_are_distinct_and_the_same_traced_or_not():
@@ -41,10 +47,10 @@ def test_log_likelihood_is_gaussian_over_the_used_rows():
     values, error = np.array([1.0, 2.0, np.nan]), np.array([0.5, 2.0, 0.0])
     observations = Observations(None, values, error, np.ones(3), np.array([True, True, False]))
     predicted = np.array([[0.0, 5.0, np.nan], [np.nan, 2.0, 0.0], [np.inf, 2.0, 0.0]])
-    density = norm(values[:2], error[:2]).logpdf
+    density = norm(values[:2], np.hypot(error[:2], 3)).logpdf
     expected = np.sum(density(predicted[0, :2]) - density(values[:2]))
     np.testing.assert_allclose(
-        log_likelihood(predicted, observations), [expected, -np.inf, -np.inf]
+        log_likelihood(predicted, observations, 9.0), [expected, -np.inf, -np.inf]
     )
 
 
@@ -88,7 +94,7 @@ def test_windows_at_or_beyond_reach(values, window, weights):
 
 def test_hopeless_selections_are_refused():
     with pytest.raises(RunError, match="finite likelihood"):
-        temper([-np.inf, np.nan], 1, 2)
+        tempering.temper([-np.inf, np.nan], 1, 2)
 
 
 @pytest.mark.parametrize("name", RESAMPLERS)

@@ -11,6 +11,7 @@ import hpcda
 from benchmarks.skill import run_quietly
 from hpcda.config.filter import FilterTable
 from hpcda.config.sampler import SamplerTable
+from hpcda.store.bundles import read_bundle
 from hpcda.store.predictions import read_predictions
 from tests.ring import RING, states
 
@@ -72,7 +73,9 @@ def test_every_key_is_tried():
 )
 def test_a_key_changes_the_analysis(ring, table, key):
     value, others = {"filter": FILTER, "sampler": SAMPLER}[table][key]
-    others = {"filter": {"particles": 6}, "sampler": {"steps": 6}}[table] | others
+    others = {"filter": {"particles": 6}, "sampler": {"preset": "paper", "steps": 6}}[
+        table
+    ] | others
     if key == "n_eff":
         others["n_eff_share"] = [0.8, 0.9]
     usual, changed = (states(ring(**{table: one})) for one in (others, others | {key: value}))
@@ -88,12 +91,12 @@ def test_a_key_of_the_guidance_changes_the_analysis(key, tiny_config, tiny_campa
 
 
 def test_the_probes_measure_the_models_noise(ring):
-    table = {"particles": 6, "probes": 6}
-    plain = read_predictions(ring(filter=table | {"covariance": "ensemble"}), 2).probes
-    turned = read_predictions(ring(filter=table), 2).pool.probes
-    assert (plain.shape, turned.shape) == ((6, 12), (6 * 12, 12))
-    for probes in (plain, turned):
-        assert np.sqrt(np.mean(probes**2)) == pytest.approx(0.2, rel=0.3)
+    probes = read_predictions(ring(filter=WEIGHTS | {"particles": 6, "probes": 6}), 2).probes
+    folder = ring(filter={"particles": 6})
+    noise = read_bundle(folder / "restart/analysis/3/plan")["noise"]
+    assert probes.shape == (6, 12)
+    for variance in (probes**2, noise):
+        assert np.sqrt(np.mean(variance)) == pytest.approx(0.2, rel=0.3)
 
 
 @pytest.mark.parametrize("covariance", ["pooled", "ensemble"])

@@ -23,7 +23,7 @@ from tests import tiny
 TRAINING = {"steps": 3, "batch": 1, "width": 4, "blocks": 1, "heads": 1, "hops": 1, "mesh": 0}
 # Paths in the cache mean the same wherever the archive is unpacked.
 CONFIG = tiny.CONFIG | {
-    "version": 2,
+    "version": 3,
     "cycles": 2,
     "model": {"checkpoint": "cache:model/checkpoint.npz"},
     "reference": {"path": "cache:trajectory.nc"},

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from tests.formats.make_sample import STORES, TRAINING
 
 pytestmark = pytest.mark.same_programs
 
+KALMAN, TAKEN_OVER = ("hybrid", "letkf", "letkf-early"), "this release's Kalman update"
+
 
 def unpack(name, folder):
     with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as tar:
@@ -24,7 +27,7 @@ def unpack(name, folder):
         tar.extractall(folder)
 
 
-@pytest.fixture(params=["v1", "v2"])
+@pytest.fixture(params=["v1", "v2", "v3"])
 def sample(request, tmp_path, monkeypatch):
     for name in (request.param, "v1-half-done"):
         unpack(name, tmp_path)
@@ -34,12 +37,12 @@ def sample(request, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("sample", ["v1"], indirect=True)
-@pytest.mark.parametrize("name", CAMPAIGNS)
+@pytest.mark.parametrize("name", sorted({*CAMPAIGNS} - {*KALMAN}))
 def test_a_half_done_campaign_comes_to_its_releases_results(sample, name):
     home = sample / "half-done"
     folder = hpcda.run(home / f"{name}.toml", home / name)
-    hpcda.smooth(folder, 1)
-    for store in ("analysis", "free", "smoothed"):
+    assert TAKEN_OVER not in (folder / "run.log").read_text()
+    for store in ("analysis", "free"):
         expected = xr.load_dataset(home / f"{name}-{store}.nc", decode_timedelta=False)
         found = hpcda.open_store(folder / f"{store}.zarr", dask=False)
         assert set(found) == set(expected)
@@ -50,6 +53,23 @@ def test_a_half_done_campaign_comes_to_its_releases_results(sample, name):
     pd.testing.assert_frame_equal(
         hpcda.read_feedback(folder), feedback, check_dtype=False, check_categorical=False, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("sample", ["v1"], indirect=True)
+@pytest.mark.parametrize("name", KALMAN)
+def test_the_new_update_takes_over_from_the_last_complete_cycle(sample, name):
+    home = sample / "half-done"
+    clean = shutil.copytree(home / name, sample / "clean")
+    shutil.rmtree(clean / "restart/analysis/2")
+    hpcda.run(home / f"{name}.toml", clean)
+    for cycles in (2, 3):
+        folder = hpcda.run(home / f"{name}.toml", home / name, {"cycles": cycles})
+    assert (folder / "run.log").read_text().count(TAKEN_OVER) == 1
+    found, whole = (hpcda.open_store(one / "analysis.zarr").temperature for one in (folder, clean))
+    released = xr.load_dataset(home / f"{name}-analysis.nc", decode_timedelta=False).temperature
+    np.testing.assert_array_equal(found[0], released[0])
+    np.testing.assert_array_equal(found, whole)
+    assert np.isfinite(hpcda.open_store(hpcda.smooth(folder, 2)).temperature).all()
 
 
 def test_a_campaign_opens_and_is_extended(sample):
@@ -63,6 +83,20 @@ def test_a_campaign_opens_and_is_extended(sample):
     folder = hpcda.run(sample / "config.toml", sample / "campaign", {"cycles": 3})
     assert_stored_cycles_are_whole()
     assert np.isfinite(xr.open_zarr(folder / "analysis.zarr").temperature[2]).all()
+    is_older = hpcda.load_config(sample / "config.toml").version < 3
+    assert (folder / "run.log").read_text().count(TAKEN_OVER) <= is_older
+    assert np.isfinite(hpcda.open_store(hpcda.smooth(folder, 2)).temperature).all()
+
+
+@pytest.mark.parametrize("sample", ["v2"], indirect=True)
+def test_a_campaign_of_version_2_keeps_the_papers_sampler_and_gets_the_new_update(sample):
+    config, folder = sample / "config.toml", sample / "campaign"
+    config.write_text(config.read_text().replace("version = 2\n", ""))
+    assert hpcda.load_config(config).sampler.preset == "fast"
+    for _ in range(2):
+        hpcda.run(config, folder, {"cycles": 3})
+    assert hpcda.load_config(folder / "campaign.toml").sampler.preset == "paper"
+    assert (folder / "run.log").read_text().count(TAKEN_OVER) == 1
 
 
 @pytest.mark.parametrize("sample", ["v1"], indirect=True)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.parallel import Ensemble, ParticleMap, join_world, share_rows
+from hpcda.parallel import Ensemble, ParticleMap, join_world
 
 SHAPE = (2, 3, 5)
 STOPS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
@@ -74,9 +74,12 @@ def check_filter(world, size, batch):
         np.testing.assert_allclose(means, expected.mean((1, 2, 3)), rtol=1e-5, atol=1e-6)
         ensemble = ensemble.replaced(states.pop)
         assert not states
-        some = {n: np.full((n % 3, 2), n) for n in ensemble.numbers}
-        rows = share_rows(ensemble, some, (2,))
-        assert rows[:, 1].tolist() == [n for n in range(size) for _ in range(n % 3)]
+        blocks = {n: np.full((3, 2), n) + np.arange(3)[:, None] / 4 for n in ensemble.numbers}
+        rows = ensemble.dealt(blocks, [np.arange(rank % 3, 2) for rank in range(world.size)])
+        wanted = np.arange(size)[:, None] + np.arange(world.rank % 3, 2) / 4
+        np.testing.assert_array_equal(rows[..., 1], wanted)
+        for number, particle in ensemble.by_bands(lambda members, _: members[::-1]).items():
+            np.testing.assert_allclose(particle, expected[-1 - number], rtol=1e-5, atol=1e-6)
         arrays.append(len(jax.live_arrays()))
         if cycle == 0:
             assert compilations

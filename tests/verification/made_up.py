@@ -8,9 +8,9 @@ import pandas as pd
 import scipy.fft
 import xarray as xr
 
+from hpcda.config.filter import FilterTable
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
-from hpcda.filtering.updates.none import NoUpdate
 from hpcda.observations.quality import Status
 from hpcda.store import EnsembleStore, Keep, write_reference
 from hpcda.store.diagnostics import filter_diagnostics
@@ -20,7 +20,7 @@ from hpcda.store.feedback import write_feedback
 SEA = "sea_surface_temperature"
 LAYOUT = Layout(Grid.equiangular(15), (SEA,), ("temperature", "u_component_of_wind"), (500, 850))
 OBSERVATION_ERROR = 0.1
-FILTER_DIAGNOSTICS = filter_diagnostics(NoUpdate(particles=1))
+FILTER_DIAGNOSTICS = filter_diagnostics(FilterTable(method="guided").build())
 
 
 def time_of(cycle):
@@ -47,6 +47,8 @@ class MadeUp:
     misfit: float = 1.0
     ancestors: int = 5
     rejected: float = 0.0
+    troubled: bool = False  # whether the fault is only from 0° to 90° E, north of 20° N
+    inflation: float | None = None
     idle: tuple = ()
     observed: tuple = ("temperature",)
     stride: int = 2
@@ -57,6 +59,7 @@ class MadeUp:
         folder.mkdir(parents=True)
         lat, lon = np.radians(self.layout.grid.nodes()).reshape(2, *self.layout.grid.shape)
         self.land = np.sin(3 * lon) * np.cos(lat) ** 2 * np.cos(4 * lat + np.sin(5 * lon)) > 0.3
+        self.corner = ((lat > 0.35) & (lon < 1.57))[..., None]
         self.climate = 250 + 30 * np.cos(lat)[..., None]
         cycles = np.arange(-1, (self.verified or self.cycles) + 1 if self.reference else 1)
         frames = self.layout.unstack(np.stack(list(map(self.truth, cycles))), ["time"])
@@ -93,7 +96,8 @@ class MadeUp:
             store.begin(cycle)
             scale = self.error * self.growth**cycle if guided else 1.0
             truth = self.truth(cycle)
-            centre = truth + scale * self.noise(1, cycle, guided)
+            harm = 1 + 5 * self.corner * (guided and self.troubled and not self.rejected)
+            centre = truth + harm * scale * self.noise(1, cycle, guided)
             total, squares = np.zeros((2, *truth.shape))
             for number in range(size):
                 change = (
@@ -112,7 +116,7 @@ class MadeUp:
                 "log_likelihood": np.zeros(size),
                 "alpha": 10 ** rng.uniform(-4, -3),
                 "n_eff": len(parents),
-                "inflation": 1 + cycle / 100,
+                "inflation": self.inflation or 1 + cycle / 100,
                 "observations_used": used,
             }
             store.commit(cycle, time_of(cycle), centre + total / size, spread, record)
@@ -134,7 +138,11 @@ class MadeUp:
             rng.random(len(table)),
             table["truth"],
         )
-        fates = [chance < self.rejected, chance > 0.9], [Status.FAR_FROM_FORECAST, Status.WITHHELD]
+        there = (table["lat"] > 20) & (table["lon"] < 90) | (not self.troubled)
+        fates = (
+            [(chance < self.rejected) & there, chance > 0.9],
+            [Status.FAR_FROM_FORECAST, Status.WITHHELD],
+        )
         table = table.assign(
             time=time_of(cycle),
             level=table.get("level", np.nan) * 1.0,

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ import hpcda
 from hpcda.cli import main
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
-from hpcda.filtering.cycle import METHODS
+from hpcda.filtering.settings import MethodName
 from hpcda.models.gencast import stand_ins
 from hpcda.verification.findings import Findings
 from hpcda.verification.health import surviving
@@ -93,6 +94,9 @@ def test_departures_are_those_of_the_feedback(sound):
             ["divergence"],
         ),
         ({"rejected": 0.2}, ["rejections"]),
+        ({"rejected": 0.5, "troubled": True, "stride": 1}, ["rejections"]),
+        ({"troubled": True, "spread": 1.6}, ["harm"]),
+        ({"inflation": 1.3, "settings": {"filter": {"method": "letkf"}}}, ["at_bound"]),
         ({"rejected": 0.03, "reference": False}, []),
         ({"error": 1.5, "idle": (1, 2, 3, 4), "ancestors": 1}, []),
     ],
@@ -102,7 +106,16 @@ def test_each_fault_has_its_warning_and_no_other(fault, kinds, tmp_path):
     assert [warning["kind"] for warning in warnings] == kinds
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("relaxation", [0.0, 0.5])
+def test_no_advice_is_to_lower_a_relaxation_of_0(relaxation, tmp_path):
+    made = MadeUp(
+        SMALL, spread=2, settings={"filter": {"method": "letkf", "relaxation": relaxation}}
+    )
+    (warning,) = judge(examine(made.write(tmp_path / "run")))["warnings"]
+    assert ("filter.relaxation" in warning["advice"]) == bool(relaxation)
+
+
+@pytest.mark.parametrize("method", get_args(MethodName))
 def test_each_method_has_its_own_health_and_advice(method, tmp_path):
     made = MadeUp(SMALL, members=3, free=2, error=2, spread=0.2, ancestors=1)
     made.settings = {"filter": {"method": method}}
@@ -118,9 +131,9 @@ def test_each_method_has_its_own_health_and_advice(method, tmp_path):
     assert list(advice) == ["collapse"] * resamples + ["too_little_spread", "divergence"]
     assert ("filter.n_eff" in advice["too_little_spread"]) == resamples
     assert ("sampler.iterations" in advice["divergence"]) == (method not in ("bootstrap", "letkf"))
+    assert ("filter.radius" in advice["divergence"]) == kalman
     for kind in ("too_little_spread", "divergence"):
-        named = [f"filter.{key}" in advice[kind] for key in ("radius", "relaxation")]
-        assert named == [kalman] * 2
+        assert ("filter.relaxation" in advice[kind]) == kalman
         # Inflation adapts by default and is capped at the earlier spread, so raising it is no cure.
         assert "filter.inflation" not in advice[kind]
     config = hpcda.load_config("demo").model_dump()

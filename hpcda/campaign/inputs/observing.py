@@ -94,7 +94,7 @@ class Observing:
         return {f"observations.synthetic ({n}: {p.name})": p for n, p in enumerate(files, 1)}
 
     def check_room(self) -> None:
-        """Reports are thinned to fit. A synthetic network is the experiment itself, and never is."""
+        """Reports are thinned to fit, but a synthetic network is the experiment itself."""
         settings, room = self._config.filter, room_for_observations(self._config)
         if self._synthetic and (count := self._synthetic.size) > room:
             raise InputError(
