@@ -20,7 +20,7 @@ Operator = Callable[[Array], tuple[Array, Array]]
 TOLERANCE = 1e-10
 """The relative residual at which CG and BiCGStab stop moving. GMRES stops at rounding level."""
 
-CHEAP_ITERATIONS, CHEAP_TOLERANCE = 30, 3e-4  # of `converge`
+CHEAP_ITERATIONS, CHEAP_TOLERANCE = 30, 3e-3  # of `converge`
 
 
 @dataclass(frozen=True)

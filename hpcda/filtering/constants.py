@@ -2,7 +2,7 @@
 
 # The covariance
 SAMPLES = 256  # members times turns. The cost goes as its square, and 512 gain under 1 % a cycle
-FLOW_DEPENDENCE = 0.15  # the part of a covariance's square that only today's weather has
+FLOW_DEPENDENCE = 0.2  # the part of a covariance's square that only today's weather has
 FOLDS = 4  # a member's gain comes from the other folds, which then have 3/4 of the samples
 ROOT_SLOPE = 1.25  # `c` in `1 / (2 + c G)`: the spread is within 6 % of Kalman's up to G = 10
 WEATHER_SCATTER = 1.5  # of a log variance along a latitude, which passes, and sets no local size
@@ -25,7 +25,8 @@ SMALL_SCALE = 1 / 30  # of the extent, 420 km: the width of the Gaussian that pa
 NEIGHBOURS = 9  # whose mean is taken from a departure, as in a 3 × 3 block
 DAMPING_CYCLES = 12  # over which the slope is averaged, since one cycle's is mostly noise
 USUAL_SLOPE = 0.3  # vaguer evidence counts for less
-UNSEEN = 2.0  # the damping over the slope: observed places, the best analysed, show the least
+SLOPE_DOUBT = 0.4  # of a cycle's standard error, so that an exact model is seldom damped
+UNSEEN = 2.5  # the damping over the slope: observed places, the best analysed, show the least
 
 # Localisation, with lengths over the grid's extent
 RADIUS, UNPOOLED_RADIUS = 0.35, 0.2  # 4,460 and 2,500 km on the globe

@@ -161,4 +161,5 @@ def _next_regression(
     chance = np.linalg.norm(weighed * departures) / response
     rate = max(1 / (memory.cycles + 1), 1 / constants.DAMPING_CYCLES)
     rate /= 1 + (chance / constants.USUAL_SLOPE) ** 2
-    return float(memory.regression + rate * (weighed @ departures / response - memory.regression))
+    slope = weighed @ departures / response - constants.SLOPE_DOUBT * chance
+    return float(memory.regression + rate * (slope - memory.regression))

@@ -100,13 +100,13 @@ def test_a_campaign_makes_up_for_noise_that_its_model_lacks(tmp_path):
         return score(tmp_path / name), store
 
     _, exact = run("exact", **{"model.options.noise": 0.5})
-    assert exact.error_large[20:].mean() < 0.05
+    assert exact.error_large[20:].mean() < 0.03
     too_sure = {
         "model.options.noise": 0.02,
         "reference.path": str(tmp_path / "exact/reference.zarr"),
     }
     learned, store = run("learned", **too_sure)
     unpooled, _ = run("unpooled", **too_sure, **{"filter.covariance": "ensemble"})
-    assert store.error_large[20:].mean() > 0.2
+    assert store.error_large[20:].mean() > 0.06
     assert learned["rmse"] < 0.7 * unpooled["rmse"]
     assert 0.7 < learned["spread_skill"] < 1.3

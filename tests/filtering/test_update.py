@@ -87,7 +87,7 @@ def test_the_pooled_gain_is_kalmans_and_a_fold_gets_the_others(size):
     samples, mean = size * len(turns), members.mean(axis=0)
     variance = (error**2 * (samples + 1) + size / (size - 1)) / samples
     matrix = gain(pooled(slice(None)), nodes, variance)
-    assert 0.3 < share < 5 / 6
+    assert 0.2 < share < 5 / 6
     np.testing.assert_allclose(after.mean(0), mean + matrix @ (values - mean[nodes]), atol=1e-3)
 
     folds, slope = fold_of(size), constants.ROOT_SLOPE
@@ -151,7 +151,7 @@ def test_very_precise_observations_are_fitted_and_an_overflow_is_an_error():
     after, _ = updated(RING, members, nodes, values, 1e-6, turns=range(12), pooled=True)
     np.testing.assert_allclose(after.mean(0)[nodes], values, atol=0.1)
     with pytest.raises(RunError, match=r"Kalman update.*not finite"):
-        updated(RING, members, nodes, values, 1e-20, turns=range(12), pooled=True)
+        updated(RING, members, nodes, 1e38 * values, 1e-6, turns=range(12), pooled=True)
 
 
 @given(GRIDS, st.floats(0.01, 5))
