@@ -100,7 +100,8 @@ def write_inputs(folder: Path) -> dict[str, Any]:
         "model.statistics": "",
         "reference.path": "trajectory.nc",
     }
-    quick = {"sampler.steps": 1, "sampler.guide_below": 1e-3, "output.report": False}
+    quick = {"sampler.steps": 1, "sampler.sigma_min": 1e-4, "sampler.guide_below": 1e-3}
+    quick |= {"output.report": False}
     return {key: str(folder / name) for key, name in paths.items()} | quick | {"cycles": CYCLES}
 
 

@@ -79,6 +79,6 @@ def _update_bytes(inputs: Inputs, rows: int, ranks: int) -> float:
         return method.particles * rows * 4
     # A rank has those of its own members, and all members' near its centres, on its device too.
     shares = 1 / ranks + min(4 / ranks, 1)
-    predictions = 4 * rows * sample_count(inputs) * shares
+    predictions = 4 * rows * (sample_count(inputs) + method.particles) * shares
     probes = 4 * rows * math.ceil(method.probes / ranks) * constants.PROBE_TURNS
     return predictions + probes + 2 * learned_bytes(inputs) + 3 * weights_bytes(inputs)

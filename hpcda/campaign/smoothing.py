@@ -13,6 +13,7 @@ from hpcda.campaign.member_files import TOGETHER_BYTES, write_members
 from hpcda.config.tables import Config
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
+from hpcda.filtering.keys import Key
 from hpcda.filtering.records import Predictions
 from hpcda.filtering.smoothing import LEAST_MEMBERS, LaterCycle, smooth, trace, weights_from
 from hpcda.parallel import Ensemble, World
@@ -122,7 +123,8 @@ def _later(
     if row.observations_used:
         stored = like.world.on_root(lambda: read_predictions(folder, cycle))
         if isinstance(stored, Predictions):
-            stored = weights_from(config.filter.build(), layout.grid, like, stored)
+            key = Key(config.seed, cycle)
+            stored = weights_from(config.filter.build(), layout.grid, key, like, stored)
         weights = stored
     return LaterCycle(weights, row.ancestor.values)
 

@@ -25,7 +25,8 @@ class Table(NamedTuple):
     """Blocks of `B` observations, in units of their errors.
 
     Attributes:
-        members: `(N, blocks, turns, B)`: each member's anomaly at every turn, the first by 0.
+        members: `(N, blocks, turns + 1, B)`: each member's anomaly at every turn, and then the
+            unturned one with a draw of the observations' error added.
         departures: `(blocks, 1, B)`.
         positions: `(blocks, d, B)`, in units of the radius.
     """
@@ -59,9 +60,9 @@ def fold_of(size: int) -> np.ndarray:
 @full_precision()
 def solve(table: Table, centres: Centres, relaxation: float, pooled: bool) -> tuple[Array, Array]:
     """The `Weights`' values, and at each centre the turned samples' share in the covariance."""
-    size, turns = len(table.members), table.members.shape[2]
+    size, turns = len(table.members), table.members.shape[2] - 1
     samples = size * turns
-    variance = jnp.sum(table.members**2, axis=(0, 2)) / (turns * max(size - 1, 1))
+    variance = jnp.sum(table.members[:, :, :-1] ** 2, axis=(0, 2)) / (turns * max(size - 1, 1))
 
     def at_centre(centre: Centres) -> tuple[Array, Array]:
         def add_block(step: Array, product: Array) -> Array:
@@ -73,11 +74,11 @@ def solve(table: Table, centres: Centres, relaxation: float, pooled: bool) -> tu
                 # the taper parts from the centre is added to its error (Nerger et al. 2012).
                 taper *= 1 - 1 / (samples + 1)
                 taper /= 1 + (1 - taper) * variance[block]
-            members = table.members[:, block].swapaxes(0, 1).reshape(samples, -1)
+            members = table.members[:, block].swapaxes(0, 1).reshape(samples + size, -1)
             rows = jnp.concatenate([members, table.departures[block]])
-            return product + (taper * members) @ rows.T
+            return product + (taper * members[:samples]) @ rows.T
 
-        product = jnp.zeros((samples, samples + 1))
+        product = jnp.zeros((samples, samples + size + 1))
         product = lax.fori_loop(0, centre.count, add_block, product)
         shares = _shares(product[:, :samples], size)
         mean, anomalies = _by_folds(product, shares, size) if pooled else _by_root(product, size)
@@ -98,19 +99,17 @@ def _shares(gram: Array, size: int) -> Array:
 
 
 def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
-    """Weights for the mean, and for each anomaly.
+    """Weights for the mean, and for each anomaly by perturbed observations.
 
     A gain fits the members that it is made from too well, and they would lose more spread than
-    error. So a fold's anomalies get the gain of the others. It is a square root's (Whitaker and
-    Hamill 2002), `1 / (1 + G + √(1 + G))`, for which `1 / (2 + c G)` stands in.
+    error. So a fold's anomalies get the gain of the others.
     """
     samples, fold = len(product), fold_of(size)
     inside = [np.flatnonzero(fold == one) for one in np.unique(fold)]
     used = np.array([fold >= 0, *((fold != one) | (not fold.any()) for one in np.unique(fold))])
-    columns = np.array([np.resize(one, len(inside[0])) for one in ([samples], *inside)])
-    terms = np.float32([(1, 1), *[(2, constants.ROOT_SLOPE)] * len(inside)])
+    columns = np.array([np.resize(one, len(inside[0])) for one in ([size], *inside)]) + samples
 
-    def with_members(used: Array, columns: Array, terms: Array) -> Array:
+    def with_members(used: Array, columns: Array) -> Array:
         scale = used * jnp.sqrt(shares / jnp.maximum(used.sum() - 1, 1))[:, None]
 
         def centred(rows: Array) -> Array:
@@ -120,11 +119,11 @@ def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
 
         half = centred(product)
         matrix = centred(half[:, :samples].T)
-        matrix = terms[0] * _unit(matrix) * jnp.eye(samples) + terms[1] * matrix
+        matrix += _unit(matrix) * jnp.eye(samples)
         root = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return centred(cho_solve((root, True), half[:, columns]))
 
-    weights = jax.vmap(with_members)(used, columns, terms)
+    weights = jax.vmap(with_members)(used, columns)
     place = [inside[one].tolist().index(number) for number, one in enumerate(fold)]
     return weights[0, :, 0], -weights[1 + fold, :, np.array(place)].T
 

@@ -4,7 +4,6 @@
 SAMPLES = 256  # members times turns. The cost goes as its square, and 512 gain under 1 % a cycle
 FLOW_DEPENDENCE = 0.2  # the part of a covariance's square that only today's weather has
 FOLDS = 4  # a member's gain comes from the other folds, which then have 3/4 of the samples
-ROOT_SLOPE = 1.25  # `c` in `1 / (2 + c G)`: the spread is within 6 % of Kalman's up to G = 10
 WEATHER_SCATTER = 1.5  # of a log variance along a latitude, which passes, and sets no local size
 
 # The model's own noise over a cycle
@@ -16,8 +15,8 @@ NOISE_CYCLES = 8  # over which its map is averaged: four days
 CHANGES = 8  # that are kept: two for each fold
 CHANGE_BYTES = 2**29  # the most that they take, since every rank holds them
 RENEWAL_CYCLES = 4  # between new changes, so that a member's error lasts for weeks, as a bias does
-ERROR_RATE = 0.25  # of the step that the departures call for: a lasting error builds up later
-USUAL_STEP = 0.1  # of the amplitude's square in a cycle: vaguer evidence counts for less
+ERROR_RATE = 0.3  # of the step that the departures call for: a lasting error builds up later
+USUAL_STEP = 0.2  # of the amplitude's square in a cycle: vaguer evidence counts for less
 MOST_ERROR = 1.0  # of a cycle's change: a model that errs by more is worse than persistence
 
 # The damping of small scales

@@ -12,6 +12,7 @@ from hpcda.errors import RunError
 from hpcda.filtering import algebra, constants
 from hpcda.filtering.departures import Departures
 from hpcda.filtering.engine import E, Ensemble
+from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import Blocks, Domain, blend_of, centres_of
 from hpcda.filtering.observed import Observed
 from hpcda.filtering.records import Weights
@@ -35,6 +36,7 @@ def predict_samples(
 
 
 def find_weights(
+    key: Key,
     domain: Domain,
     members: Ensemble,
     samples: dict[int, np.ndarray],
@@ -54,7 +56,9 @@ def find_weights(
     blocks = Blocks.of(departures.positions, places, radius)
     error = np.sqrt(departures.error**2 + departures.noise).astype(np.float32)
     for number in samples:
-        samples[number] = blocks.arranged(samples[number] / error)
+        rows = samples[number] / error
+        noise = key.generator(Purpose.PERTURBATION, number).standard_normal(len(error), "f4")
+        samples[number] = blocks.arranged(np.vstack([rows, rows[0] + noise]))
 
     worker, workers = members.workers
     shares = blocks.shared_out(workers)

@@ -21,6 +21,7 @@ class Purpose(IntEnum):
     TWIN_TRUTH = 7
     SPECTRUM = 8
     MODEL_ERROR = 9
+    PERTURBATION = 10
 
 
 def random_key(
@@ -40,7 +41,7 @@ class Key(NamedTuple):
     cycle: int
     time: int = 0
 
-    def generator(self, purpose: Purpose) -> np.random.Generator:
+    def generator(self, purpose: Purpose, number: int = 0) -> np.random.Generator:
         """For draws on the host: JAX draws only float32 unless 64-bit mode is on."""
-        key = random_key(self.seed, purpose, self.cycle)
+        key = random_key(self.seed, purpose, self.cycle, number)
         return np.random.default_rng(np.asarray(jax.random.key_data(key)))

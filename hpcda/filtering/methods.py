@@ -144,6 +144,7 @@ def _kalman_update(
         anomalies, turns = Anomalies.of(members), kalman.turns_of(domain, size, pooled)
         del members, predicted, noise
         weights, share = kalman.find_weights(
+            key,
             domain,
             anomalies.units,
             kalman.predict_samples(domain, anomalies, y, turns),

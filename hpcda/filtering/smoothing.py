@@ -8,6 +8,7 @@ import numpy as np
 from hpcda.filtering import constants, kalman
 from hpcda.filtering.departures import Departures
 from hpcda.filtering.engine import E, Ensemble
+from hpcda.filtering.keys import Key
 from hpcda.filtering.localisation import Domain, default_radius
 from hpcda.filtering.observed import group_mean
 from hpcda.filtering.particle import add_shift
@@ -63,7 +64,7 @@ def smooth(
 
 
 def weights_from(
-    settings: Filter, domain: Domain, members: Ensemble, stored: Predictions
+    settings: Filter, domain: Domain, key: Key, members: Ensemble, stored: Predictions
 ) -> Weights:
     """For a cycle that has kept its predictions in place of weights."""
     sound = np.isfinite(stored.predicted).all(axis=1, keepdims=True)
@@ -78,7 +79,7 @@ def weights_from(
     radius = settings.radius or default_radius(domain, members.size, stored.positions, True)
     samples = {number: anomalies[number][None] for number in members.own}
     turns = np.zeros(1, int)
-    return kalman.find_weights(domain, members, samples, found, turns, radius, pooled=True)[0]
+    return kalman.find_weights(key, domain, members, samples, found, turns, radius, pooled=True)[0]
 
 
 def _shifted(members: E, shift: Callable[[int], np.ndarray], nonnegative: np.ndarray) -> E:

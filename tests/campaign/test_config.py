@@ -111,7 +111,7 @@ def test_overrides_are_typed_and_reach_into_lists():
         ("seed=4294967296", "seed is 4294967296"),
         ("filter=3", "must be a table"),
         ("seed.x=3", "Cannot set seed.x"),
-        ("version=3", "newer hpcda"),
+        ("version=4", "newer hpcda"),
         ("cycles", "not KEY=VALUE"),
     ],
 )

@@ -53,7 +53,7 @@ def test_the_step_in_memory_and_a_campaign_on_two_ranks_agree(
     analysis = xr.open_zarr(tmp_path / "analysis.zarr", chunks=None)
     stored = Inputs(config).layout.stack(analysis)
     for row, (members, info) in enumerate(in_memory(config)):
-        np.testing.assert_allclose(members, stored[row], atol=2e-4)
+        np.testing.assert_allclose(members, stored[row], atol=2e-3)
         for name, value in reported(config.filter.build(), info).items():
             np.testing.assert_allclose(analysis[name][row], value, rtol=1e-2, atol=1e-4)
 

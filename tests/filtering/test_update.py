@@ -7,15 +7,17 @@ from hypothesis import strategies as st
 
 from hpcda.data.grid import Grid, Plane
 from hpcda.errors import RunError
-from hpcda.filtering import constants, kalman
+from hpcda.filtering import kalman
 from hpcda.filtering.algebra import fold_of, gaspari_cohn
 from hpcda.filtering.departures import Departures
+from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import Blocks, blend_of, centres_of, default_radius
 from hpcda.filtering.turning import Anomalies, local_size, turned_columns
 from hpcda.parallel import Ensemble, World
 
 RING, GLOBE, EVERYWHERE = Plane(1, 12, (False, True)), Grid.equiangular(15), 1e9
 GRIDS = st.sampled_from([GLOBE, Plane(5, 7), RING, Plane(4, 1)])
+KEY = Key(0, 1)
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -34,7 +36,9 @@ def updated(grid, members, nodes, values, error, radius=EVERYWHERE, turns=(0,), 
         values - anomalies.mean.ravel()[nodes], error + none, none, none, none, places
     )
     inflation, options = options.pop("inflation", 1.0), {"pooled": False} | options
-    weights, share = kalman.find_weights(grid, ensemble, samples, found, turns, radius, **options)
+    weights, share = kalman.find_weights(
+        KEY, grid, ensemble, samples, found, turns, radius, **options
+    )
     moves = kalman.increments(grid, anomalies, weights, inflation).own
     return members + np.array([one.ravel() for one in moves.values()]), share
 
@@ -90,21 +94,22 @@ def test_the_pooled_gain_is_kalmans_and_a_fold_gets_the_others(size):
     assert 0.2 < share < 5 / 6
     np.testing.assert_allclose(after.mean(0), mean + matrix @ (values - mean[nodes]), atol=1e-3)
 
-    folds, slope = fold_of(size), constants.ROOT_SLOPE
+    folds = fold_of(size)
     assert (folds[0:-1:2] == folds[1::2]).all() and len(set(folds)) == size // 2
+    draws = [KEY.generator(Purpose.PERTURBATION, n).standard_normal(5, "f4") for n in range(size)]
     anomalies = [
-        one - gain(pooled(folds != fold), nodes, 2 * variance / slope) @ one[nodes] / slope
-        for one, fold in zip(members - mean, folds, strict=True)
+        one - gain(pooled(folds != fold), nodes, variance) @ (one[nodes] + error * draw)
+        for one, fold, draw in zip(members - mean, folds, draws, strict=True)
     ]
     np.testing.assert_allclose(after - after.mean(0), anomalies - np.mean(anomalies, 0), atol=1e-3)
 
 
-@pytest.mark.parametrize("ratio", [0.1, 1.0, 3.0, 10.0])
-def test_a_large_pooled_ensemble_keeps_nearly_kalmans_spread(ratio):
+@pytest.mark.parametrize("ratio", [0.1, 3.0, 30.0])
+def test_a_large_pooled_ensemble_keeps_kalmans_spread(ratio):
     members = np.random.default_rng(0).normal(size=(256, 12))
     members /= members.std(axis=0)
     after, _ = updated(RING, members, [0], np.zeros(1), ratio**-0.5, pooled=True)
-    assert after[:, 0].std() == pytest.approx((1 + ratio) ** -0.5, rel=0.06)
+    assert after[:, 0].std() == pytest.approx((1 + ratio) ** -0.5, rel=2 / 256**0.5)
 
 
 def test_one_precise_observation_is_tapered_as_a_covariance_would_be():
