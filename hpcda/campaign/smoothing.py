@@ -32,7 +32,7 @@ from hpcda.store.predictions import MAX_VALUES, read_predictions
 from hpcda.store.progress import completed_cycles
 from hpcda.store.record import recorded_config
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a store of an earlier smoother is made anew, not continued
 MAX_LAG = 100
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 
 from hpcda.config.tables import Config
-from hpcda.config.versions import FORMAT_VERSION, with_its_defaults
+from hpcda.config.versions import FORMAT_VERSION
 from hpcda.errors import InputError, suggest
 from hpcda.importing import anchor_function
 from hpcda.locations import anchor
@@ -45,11 +45,14 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
     """
     if isinstance(source, Config):
         values, folder, name = source.model_dump(mode="json"), Path.cwd(), "the config"
+        for table, key in (("filter", "particles"), ("sampler", "preset")):
+            if key not in getattr(source, table).model_fields_set:
+                del values[table][key]  # so that an earlier campaign can keep its own default
     else:
         path = _find(str(source))
         values, folder, name = _parse(path), path.absolute().parent, str(source)
     if isinstance(sampler := values.get("sampler"), dict):
-        old = with_its_defaults(values)["sampler"].get("preset", "fast")
+        old = sampler.get("preset", "fast" if values.get("version") == FORMAT_VERSION else "paper")
         if (overrides or {}).get("sampler.preset", old) != old:
             sampler.clear()  # a resolved config spells out every key of its old preset
     for key, value in (overrides or {}).items():

@@ -107,7 +107,9 @@ def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
     samples, fold = len(product), fold_of(size)
     inside = [np.flatnonzero(fold == one) for one in np.unique(fold)]
     used = np.array([fold >= 0, *((fold != one) | (not fold.any()) for one in np.unique(fold))])
-    columns = np.array([np.resize(one, len(inside[0])) for one in ([size], *inside)]) + samples
+    columns = (
+        np.array([np.resize(one, len(inside[0])) for one in (np.array([size]), *inside)]) + samples
+    )
 
     def with_members(used: Array, columns: Array) -> Array:
         scale = used * jnp.sqrt(shares / jnp.maximum(used.sum() - 1, 1))[:, None]
@@ -123,7 +125,7 @@ def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
         root = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return centred(cho_solve((root, True), half[:, columns]))
 
-    weights = jax.vmap(with_members)(used, columns)
+    weights = jax.vmap(with_members)(jnp.array(used), jnp.array(columns))
     place = [inside[one].tolist().index(number) for number, one in enumerate(fold)]
     return weights[0, :, 0], -weights[1 + fold, :, np.array(place)].T
 

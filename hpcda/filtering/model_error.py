@@ -6,7 +6,7 @@ its sum for many cycles, since a real model's error lasts. Small scales that the
 predict are damped towards the campaign's mean state.
 """
 
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import numpy as np
@@ -82,7 +82,7 @@ def model_errors(key: Key, domain: Domain, memory: Memory, members: E) -> E:
 
     A fold has its own changes, where there are enough: its gain must not have seen its errors.
     """
-    size = local_size(sum(map(np.square, memory.changes), np.float32(0)), len(memory.changes))
+    size = local_size(reduce(np.add, map(np.square, memory.changes)), len(memory.changes))
     inverse, fold = inverse_of(size), fold_of(members.size)
     sets = min(fold.max() + 1, len(memory.changes))
     sums = {number: np.zeros_like(size) for number in members.own}
@@ -90,7 +90,7 @@ def model_errors(key: Key, domain: Domain, memory: Memory, members: E) -> E:
     for serial, change in zip(serials.tolist(), memory.changes, strict=True):
         rng = key._replace(cycle=serial).generator(Purpose.MODEL_ERROR)
         turns = np.resize(rng.permutation(domain.shape[1]), members.size)
-        signs = rng.choice(np.float32([-1, 1]), members.size)
+        signs = rng.choice(np.array([-1, 1], "f4"), members.size)
         unit = change * inverse / np.float32(np.sum(serials % sets == serial % sets) ** 0.5)
         for number, total in sums.items():
             if fold[number] % sets == serial % sets:

@@ -103,7 +103,7 @@ class ParticleMap:
         )
 
 
-def _stacked(jobs: list[Job]) -> Any:
+def _stacked(jobs: Sequence[Job]) -> Any:
     particles = (job.particle for job in jobs)
     return jax.tree.map(lambda *same: np.stack(same) if same[1:] else same[0][None], *particles)
 

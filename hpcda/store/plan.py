@@ -42,7 +42,7 @@ class Plan(NamedTuple):
         if "observations_used" in arrays:
             selection = Selection.of_all(size)
             if "alpha" in arrays:
-                selection = Selection(*(arrays[name][()] for name in _SELECTION))
+                selection = Selection._make(arrays[name][()] for name in _SELECTION)
             info = Info(int(arrays["observations_used"]), arrays["log_likelihood"], selection)
         return cls(arrays.get("replaced", np.zeros(size, bool)), check, info)
 

@@ -60,11 +60,11 @@ def as_begun(folder: Path, config: Config) -> Config:
     if begun.version >= config.version:
         return config
     old: dict[str, dict[str, Any]] = {"filter": {}, "sampler": {}}
-    if config.version > 2 and begun.filter.particles == VERSION_2["filter"]["particles"]:
+    if "particles" not in config.filter.model_fields_set:
         old["filter"] |= VERSION_2["filter"]
-    if config.version > 2 and begun.sampler.preset != config.sampler.preset == "fast":
+    if "preset" not in config.sampler.model_fields_set and begun.sampler.preset == "paper":
         old["sampler"] |= begun.sampler.model_dump(include={"preset", *FAST})
-    values = config.model_dump(mode="json") | {"version": begun.version}
+    values: dict[str, Any] = config.model_dump(mode="json") | {"version": begun.version}
     for name, keys in old.items():
         table = getattr(config, name)
         usual = type(table).model_validate(table.model_dump(include={"preset"}))

@@ -85,5 +85,6 @@ def region_rmse(error: np.ndarray, weights: np.ndarray, regions: np.ndarray) -> 
     known = np.isfinite(error)
     areas = np.broadcast_to(weights[:, None], error.shape)[known]
     squares = np.square(error[known], dtype=float)
-    total, area = (np.bincount(regions[known], one) for one in (areas * squares, areas))
+    count = regions.max() + 1
+    total, area = (np.bincount(regions[known], one, count) for one in (areas * squares, areas))
     return np.sqrt(total / np.where(area > 0, area, np.nan))

@@ -32,8 +32,8 @@ class Concern(NamedTuple):
 
 def judge(findings: Findings) -> dict[str, Any]:
     """The keys that the full report adds to the summary."""
-    checks = _collapse, _wrong_spread, _misfit, _divergence, _harm, _bounds
-    checks += _rejections, _replacements
+    checks = [_collapse, _wrong_spread, _misfit, _divergence, _harm, _bounds]
+    checks += [_rejections, _replacements]
     concerns = [concern._asdict() for check in checks for concern in check(findings)]
     return {"verdict": headline(findings, findings.results.scored), "warnings": concerns}
 
@@ -180,7 +180,7 @@ def _harm(findings: Findings) -> Iterator[Concern]:
         return
     errors = findings.scores["region_rmse"].sel(time=findings.scores["cycle"] >= span[0])
     ours, free = ((errors.sel(ensemble=name) ** 2).mean("time") for name in ("filter", "free"))
-    ratios = [geometric_mean(one) or 0 for one in np.sqrt(ours / free.where(free > 0)).T.values]
+    ratios = [geometric_mean(one) or 0 for one in ((ours / free.where(free > 0)) ** 0.5).T.values]
     if max(ratios) > HARM:
         yield Concern(
             "harm",

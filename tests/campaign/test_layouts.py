@@ -112,7 +112,7 @@ class TestThreeRanks:
         command = ["run", str(tiny_config), "--out", str(tmp_path / "cut"), *settings(overrides)]
         assert main(command) == 130
         three_ranks(*command)
-        assert_same_campaign(tmp_path / "cut", expected)
+        assert_same_campaign(tmp_path / "cut", expected, tolerance=1e-3)  # float32 solves
 
 
 class TestTwoRanksOfTwoDevices:
@@ -135,4 +135,4 @@ class TestTwoRanksOfTwoDevices:
         assert {key: one.shape for key, one in ours.items()} == {
             key: one.shape for key, one in theirs.items()
         }
-        assert len(ours["changes"]) == 6
+        assert ours["renewals"] == 6 and ours["change_5"].any()

@@ -93,8 +93,10 @@ def test_a_campaign_of_version_2_keeps_the_papers_sampler_and_gets_the_new_updat
     config, folder = sample / "config.toml", sample / "campaign"
     config.write_text(config.read_text().replace("version = 2\n", ""))
     assert hpcda.load_config(config).sampler.preset == "fast"
-    for _ in range(2):
-        hpcda.run(config, folder, {"cycles": 3})
+    with pytest.raises(hpcda.InputError, match=r"sampler\.preset was"):
+        hpcda.run(config, folder, {"sampler.preset": "fast"})
+    for source in (hpcda.load_config(config), config):
+        hpcda.run(source, folder, {"cycles": 3})
     assert hpcda.load_config(folder / "campaign.toml").sampler.preset == "paper"
     assert (folder / "run.log").read_text().count(TAKEN_OVER) == 1
 
