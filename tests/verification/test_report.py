@@ -137,7 +137,7 @@ def test_each_method_has_its_own_health_and_advice(method, tmp_path):
         # Inflation adapts by default and is capped at the earlier spread, so raising it is no cure.
         assert "filter.inflation" not in advice[kind]
     config = hpcda.load_config("demo").model_dump()
-    for table, key in re.findall(r"(\w+)\.(\w+)", " ".join(advice.values())):
+    for table, key in re.findall(r"([a-z]+)\.(\w+)", " ".join(advice.values())):
         assert key in config[table]
 
 
