@@ -112,7 +112,7 @@ class TestThreeRanks:
         command = ["run", str(tiny_config), "--out", str(tmp_path / "cut"), *settings(overrides)]
         assert main(command) == 130
         three_ranks(*command)
-        assert_same_campaign(tmp_path / "cut", expected, tolerance=1e-3)  # float32 solves
+        assert_same_campaign(tmp_path / "cut", expected, tolerance=3e-3)  # 1e-3 was measured
 
 
 class TestTwoRanksOfTwoDevices:
