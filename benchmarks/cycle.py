@@ -24,16 +24,16 @@ import numpy as np
 import hpcda
 from benchmarks import official
 from benchmarks.one_of_many import NOISE, Calls, Idle, OneOfMany, late_memory
-from hpcda.campaign import cycling, stored_engine
-from hpcda.campaign.compiled import CompiledModel
-from hpcda.campaign.cost import count_flop
-from hpcda.campaign.run import run_campaign
-from hpcda.campaign.stored_engine import StoredEngine
+from hpcda.campaign.estimate.cost import count_flop
+from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.run import cycling, stored_engine
+from hpcda.campaign.run.loop import run_campaign
+from hpcda.campaign.run.stored_engine import StoredEngine
 from hpcda.cluster.signals import StopRequest
 from hpcda.filtering import kalman, methods
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
-from hpcda.parallel import Ensemble, Scribe
+from hpcda.parallel import BackgroundWriter, Ensemble
 from hpcda.store import EnsembleStore, space
 from hpcda.store.restart import Restart
 from tests import tiny
@@ -109,17 +109,17 @@ def measure(method: str, ranks: int, folder: Path, profile: Any = None) -> dict[
     config = hpcda.load_config("paper", write_inputs(folder) | {"filter.method": method})
     counts, clock, shape = Counter[str](), Clock(), stand_ins.channels(1).state.shape
     world, field = OneOfMany(ranks, counts), NOISE[: np.prod(shape)].reshape(shape)
-    write, observe, calls = Scribe.write, StoredEngine.__init__, Calls(counts)
+    write, observe, calls = BackgroundWriter.write, StoredEngine.__init__, Calls(counts)
 
-    def begin(self: StoredEngine, crew: Any, files: Any, method: Any, *rest: Any) -> None:
+    def begin(self: StoredEngine, context: Any, files: Any, method: Any, *rest: Any) -> None:
         if method and files.number == CYCLES:
-            crew.scribe.wait()
+            context.writer.wait()
             for counter in (counts, calls, clock.steps, clock.writes):
                 counter.clear()
             clock.steps["other"] -= time.thread_time() - started[-1]
             if profile:
                 profile.enable()
-        observe(self, crew, files, method, *rest)
+        observe(self, context, files, method, *rest)
 
     def advance(self: Any, original: Any = cycling.CycledEnsemble.advance) -> str:
         started.append(time.thread_time())
@@ -133,7 +133,7 @@ def measure(method: str, ranks: int, folder: Path, profile: Any = None) -> dict[
         (StoredEngine, "__init__", begin),
         (methods, "far_apart", lambda count, size, own=methods.far_apart: own(count, size) - 1),
         (Restart, "blank", lambda *_: []),  # the other ranks' members
-        (Scribe, "write_on", lambda self, _, task: write(self, task)),  # so all are timed
+        (BackgroundWriter, "write_on", lambda self, _, task: write(self, task)),  # so all are timed
         (space, "_fallocate", lambda *_: 0),  # 60 GB
     ]
     with ExitStack() as stack, redirect_stdout(sys.stderr):

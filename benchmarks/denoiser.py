@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 import hpcda
-from hpcda.campaign.cost import count_flop, memory_bytes
-from hpcda.campaign.spectrum import basis_for
+from hpcda.campaign.estimate.cost import count_flop, memory_bytes
+from hpcda.campaign.programs.spectrum import basis_for
 from hpcda.diffusion import Observations, Solver, guide
 from hpcda.diffusion.spectrum import Spectrum
 from hpcda.models.gencast import Compute, GenCast, Scaling, stand_ins

@@ -27,10 +27,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hpcda.campaign.gpu.compiler import Cost, PlannedWorld, compile_for
-from hpcda.campaign.gpu.hardware import find_gpu
+from hpcda.campaign.estimate.gpu.compiler import Cost, PlannedWorld, compile_for
+from hpcda.campaign.estimate.gpu.hardware import find_gpu
+from hpcda.campaign.estimate.needs import Work
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.needs import Work
 from hpcda.config.loading import load_config, parse_overrides
 from hpcda.data.times import STEP
 from hpcda.locations import cache_folder

@@ -32,17 +32,17 @@ from benchmarks.cycle import WRITES, Clock
 from benchmarks.gpu import run_with_compiler
 from benchmarks.one_of_many import NOISE, Calls, Idle, late_memory
 from benchmarks.projection import CALL_SECONDS, COPY_RATE, SOLVE_SECONDS, WRITE_RATE
-from hpcda.campaign import cycling
-from hpcda.campaign.compiled import CompiledModel
-from hpcda.campaign.draws import DEFAULT_DRAWS
-from hpcda.campaign.gpu.compiler import Cost, PlannedWorld, compile_for
-from hpcda.campaign.gpu.fitting import Fit
-from hpcda.campaign.gpu.hardware import Gpu, find_gpu
-from hpcda.campaign.host_memory import host_bytes
+from hpcda.campaign.estimate.gpu.compiler import Cost, PlannedWorld, compile_for
+from hpcda.campaign.estimate.gpu.fitting import Fit
+from hpcda.campaign.estimate.gpu.hardware import Gpu, find_gpu
+from hpcda.campaign.estimate.host_memory import host_bytes
+from hpcda.campaign.estimate.needs import Work, disk_bytes, ensemble_bytes, state_bytes
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.needs import Work, disk_bytes, ensemble_bytes, state_bytes
-from hpcda.campaign.run import run_campaign
-from hpcda.campaign.spectrum import draw_count
+from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.programs.spectrum import draw_count
+from hpcda.campaign.run import cycling
+from hpcda.campaign.run.draws import DEFAULT_DRAWS
+from hpcda.campaign.run.loop import run_campaign
 from hpcda.cluster.signals import StopRequest
 from hpcda.config.loading import parse_overrides
 from hpcda.config.tables import Config
@@ -76,7 +76,7 @@ def measure_host(overrides: dict[str, Any], folder: Path) -> tuple[Counter[str],
 
     def advance(self: Any, original: Any = cycling.CycledEnsemble.advance) -> str:
         if self._method:
-            self._crew.scribe.wait()
+            self._context.writer.wait()
             marks[self.cycles] = time.thread_time()
             if self.cycles == CYCLES:
                 raise Enough

@@ -29,7 +29,7 @@ def take_peak_bytes() -> int:
 
 def run(folder: Path, arguments: list[str]) -> int:
     # Imported only now, since JAX and NumPy size their thread pools by the cores they may use.
-    from hpcda.campaign.cycling import CycledEnsemble
+    from hpcda.campaign.run.cycling import CycledEnsemble
     from hpcda.cli import main
     from hpcda.parallel import join_world
 

@@ -16,7 +16,7 @@ import numpy as np
 import hpcda
 from benchmarks import reanalysis
 from benchmarks.skill import SCORES, inputs_of, run_seeds, score
-from hpcda.campaign.needs import Work
+from hpcda.campaign.estimate.needs import Work
 from hpcda.config.tables import Config
 
 FAST = {"preset": "fast", "guidance": "mmps"}

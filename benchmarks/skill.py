@@ -10,7 +10,7 @@ import numpy as np
 
 import hpcda
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.run import run_campaign
+from hpcda.campaign.run.loop import run_campaign
 from hpcda.cluster.signals import StopRequest
 from hpcda.config.tables import Config
 from hpcda.parallel import join_world

@@ -25,7 +25,7 @@ from pyarrow import csv
 
 import hpcda
 from hpcda.campaign.inputs.observing import Observing
-from hpcda.campaign.screening import check_background, feedback_writer, predict
+from hpcda.campaign.run.screening import check_background, feedback_writer, predict
 from hpcda.config.loading import parse_overrides
 from hpcda.config.tables import Config
 from hpcda.data.gridded import Frames

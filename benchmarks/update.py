@@ -23,9 +23,9 @@ import numpy as np
 import hpcda
 from benchmarks.cycle import write_inputs
 from benchmarks.one_of_many import NOISE, Idle, late_memory
-from hpcda.campaign.compiled import CompiledModel
-from hpcda.campaign.engine import MemoryEngine
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.run.engine import MemoryEngine
 from hpcda.filtering.keys import Key
 from hpcda.filtering.methods import State, kernel
 from hpcda.parallel import Ensemble, World, join_world

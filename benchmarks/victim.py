@@ -80,7 +80,7 @@ def lie_in_wait(kill: Kill, journal: Path) -> None:
 
     def trapped(*arguments: Any, **options: Any) -> Any:
         # The lock's heartbeat writes too, at times that no seed decides.
-        is_ours = threading.current_thread().name.startswith(("MainThread", "scribe"))
+        is_ours = threading.current_thread().name.startswith(("MainThread", "writer"))
         if is_ours and next(events) == kill.count:
             spring(*arguments)
         return original(*arguments, **options)

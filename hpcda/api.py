@@ -40,7 +40,7 @@ def run(
     With `no_report` it ends with the summary alone, and leaves the rest to a later `report`.
     """
     with listening() as request:
-        from hpcda.campaign.run import run_campaign
+        from hpcda.campaign.run.loop import run_campaign
         from hpcda.config.loading import load_config
         from hpcda.parallel import join_world
         from hpcda.store.record import refuse_to_outrun

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
-from hpcda.campaign import compiled
+from hpcda.campaign.programs import compiled
 from hpcda.parallel import ParticleMap
 
 _steps = {}

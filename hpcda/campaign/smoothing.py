@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from hpcda.campaign.member_files import TOGETHER_BYTES, write_members
+from hpcda.campaign.run.member_files import TOGETHER_BYTES, write_members
 from hpcda.config.tables import Config
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError

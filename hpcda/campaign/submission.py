@@ -4,9 +4,9 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcda.campaign.cycling import ensemble_stores
+from hpcda.campaign.estimate.job_needs import check_jobs, rank_bytes, report_bytes
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.job_needs import check_jobs, rank_bytes, report_bytes
+from hpcda.campaign.run.cycling import ensemble_stores
 from hpcda.cluster.jobs import record_job
 from hpcda.cluster.scripts import (
     campaign_job,

@@ -5,8 +5,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from hpcda.campaign.compilation import kept_programs
-from hpcda.campaign.run import run_campaign
+from hpcda.campaign.programs.compilation import kept_programs
+from hpcda.campaign.run.loop import run_campaign
 from hpcda.checkup.findings import REPORT, Outcome
 from hpcda.checkup.site import Site
 from hpcda.cluster.signals import Stopped, StopRequest

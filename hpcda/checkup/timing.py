@@ -11,9 +11,9 @@ from functools import partial
 import jax
 import numpy as np
 
-from hpcda.campaign.allocation import explaining_allocation
-from hpcda.campaign.attention import agree, compare_attention
-from hpcda.campaign.cost import count_flop
+from hpcda.campaign.estimate.cost import count_flop
+from hpcda.campaign.programs.attention import agree, compare_attention
+from hpcda.campaign.run.allocation import explaining_allocation
 from hpcda.checkup.findings import REPORT, Outcome, duration
 from hpcda.checkup.ranks import RANKS_LISTED
 from hpcda.checkup.site import Site

@@ -10,7 +10,7 @@ import argparse
 import os
 
 import hpcda
-from hpcda.campaign.gpu.hardware import GPUS
+from hpcda.campaign.estimate.gpu.hardware import GPUS
 from hpcda.cli.options import add_config
 
 

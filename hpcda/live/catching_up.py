@@ -12,7 +12,7 @@ from pathlib import Path
 
 from hpcda.campaign.forecasting import plan_forecast
 from hpcda.campaign.inputs.stored_analysis import is_campaign
-from hpcda.campaign.run import run_campaign
+from hpcda.campaign.run.loop import run_campaign
 from hpcda.cluster.signals import Stopped, StopRequest
 from hpcda.config.catch_up import CatchUpTable
 from hpcda.config.loading import load_config

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.config.catch_up import CatchUpTable
-from hpcda.data.download import analyses, observations
-from hpcda.data.download.transfer import AbsentError
 from hpcda.data.times import STEP, clock, show, show_some
+from hpcda.downloads import analyses, observations
+from hpcda.downloads.transfer import AbsentError
 from hpcda.errors import InputError, RunError
 from hpcda.observations.cache import cached_reports
 from hpcda.observations.readers import ReadOptions

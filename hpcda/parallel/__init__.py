@@ -3,14 +3,14 @@
 from hpcda.parallel.ensemble import Ensemble, Traffic
 from hpcda.parallel.join import join_world
 from hpcda.parallel.particle_map import Job, ParticleMap
-from hpcda.parallel.scribe import Scribe
 from hpcda.parallel.world import World
+from hpcda.parallel.writer import BackgroundWriter
 
 __all__ = [
+    "BackgroundWriter",
     "Ensemble",
     "Job",
     "ParticleMap",
-    "Scribe",
     "Traffic",
     "World",
     "join_world",

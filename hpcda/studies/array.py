@@ -4,8 +4,8 @@ import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hpcda.campaign.estimate.job_needs import check_jobs, rank_bytes, report_bytes
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.job_needs import check_jobs, rank_bytes, report_bytes
 from hpcda.cluster.jobs import record_job
 from hpcda.cluster.scripts import CommandJob, campaign_job, report_job, run_command
 from hpcda.errors import InputError

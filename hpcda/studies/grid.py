@@ -11,9 +11,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcda.campaign.cycling import ensemble_stores
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.inputs.twin import TRUTH_KEY, truth_identity
+from hpcda.campaign.run.cycling import ensemble_stores
 from hpcda.config.loading import load_config
 from hpcda.config.tables import Config
 from hpcda.errors import InputError, naming

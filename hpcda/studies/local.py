@@ -7,9 +7,9 @@ from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
-from hpcda.campaign.compiled import CompiledModel
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.run import run_campaign
+from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.run.loop import run_campaign
 from hpcda.cluster.signals import StopRequest
 from hpcda.config.tables import Config
 from hpcda.errors import RunError, naming

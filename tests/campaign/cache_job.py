@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from hpcda.campaign.compilation import compilation_cache
+from hpcda.campaign.programs.compilation import compilation_cache
 from hpcda.parallel import join_world
 
 world, folder = join_world(), Path(sys.argv[1])

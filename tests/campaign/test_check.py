@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import hpcda
-from hpcda.campaign.cost import count_flop
+from hpcda.campaign.estimate.cost import count_flop
+from hpcda.campaign.estimate.needs import Work
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.needs import Work
 from hpcda.cli import main
 from hpcda.filtering.particle import Conditions, sample_one
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from hpcda.campaign import compilation
-from hpcda.campaign.compilation import compilation_cache
+from hpcda.campaign.programs import compilation
+from hpcda.campaign.programs.compilation import compilation_cache
 from tests.launch import launch
 
 

@@ -12,8 +12,8 @@ import xarray as xr
 import hpcda
 from benchmarks.faults import LOSSES, Trial
 from benchmarks.victim import Kill
-from hpcda.campaign.allocation import explaining_allocation
-from hpcda.campaign.compiled import CompiledModel
+from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.run.allocation import explaining_allocation
 from hpcda.cli import main
 from hpcda.errors import RunError
 from hpcda.filtering import particle as per_particle

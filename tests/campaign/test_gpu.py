@@ -11,14 +11,14 @@ from jax.experimental import pallas as pl
 from jax.sharding import NamedSharding, PartitionSpec
 
 import hpcda
-from hpcda.campaign.cost import count_flop
-from hpcda.campaign.gpu import compiler
-from hpcda.campaign.gpu.compiler import PlannedWorld, compile_for
-from hpcda.campaign.gpu.fitting import SHARE_VARIABLE, Fit
-from hpcda.campaign.gpu.hardware import GPUS, find_gpu
-from hpcda.campaign.gpu.pallas import pallas_bytes
+from hpcda.campaign.estimate.cost import count_flop
+from hpcda.campaign.estimate.gpu import compiler
+from hpcda.campaign.estimate.gpu.compiler import PlannedWorld, compile_for
+from hpcda.campaign.estimate.gpu.fitting import SHARE_VARIABLE, Fit
+from hpcda.campaign.estimate.gpu.hardware import GPUS, find_gpu
+from hpcda.campaign.estimate.gpu.pallas import pallas_bytes
+from hpcda.campaign.estimate.needs import Work
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.needs import Work
 from hpcda.cli import main
 from hpcda.parallel import ParticleMap
 from hpcda.parallel.world import AXIS

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 import hpcda
-from hpcda.campaign.gpu import absence
+from hpcda.campaign.estimate.gpu import absence
 from hpcda.campaign.inputs import Inputs
 
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import hpcda
-from hpcda.campaign.cycling import CycledEnsemble
+from hpcda.campaign.run.cycling import CycledEnsemble
 from hpcda.cli import main
 from hpcda.parallel import ParticleMap
 from hpcda.store import EnsembleStore, paths

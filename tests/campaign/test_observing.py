@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
 import hpcda
-from hpcda.campaign.cycling import CycledEnsemble
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.run.cycling import CycledEnsemble
 from hpcda.filtering.keys import Purpose, random_key
 from hpcda.filtering.particle import propose
 from hpcda.observations.table import CycleTable

@@ -5,7 +5,7 @@ import pytest
 
 import hpcda
 from benchmarks import official
-from hpcda.data.download.official import OBJECTS
+from hpcda.downloads.official import OBJECTS
 from hpcda.models.gencast import stand_ins
 from hpcda.observations.operators import Terrain
 from hpcda.observations.synthetic import SyntheticObservations

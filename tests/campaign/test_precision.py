@@ -5,9 +5,9 @@ import re
 import jax
 import pytest
 
-from hpcda.campaign.gpu.compiler import PlannedWorld
+from hpcda.campaign.estimate.gpu.compiler import PlannedWorld
+from hpcda.campaign.estimate.needs import Work
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.needs import Work
 from hpcda.config.loading import load_config
 from hpcda.filtering.particle import observe
 

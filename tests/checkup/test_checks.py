@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax
 import pytest
 
-from hpcda.campaign.attention import Comparison
+from hpcda.campaign.programs.attention import Comparison
 from hpcda.checkup import examination, folder, ranks, restarting, timing
 from hpcda.checkup.site import Site
 from hpcda.parallel import World

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from hpcda.campaign.spectrum import basis_for
+from hpcda.campaign.programs.spectrum import basis_for
 from hpcda.data.grid import Grid, Plane
 from hpcda.diffusion import (
     DPMSolverMultistep,

@@ -13,7 +13,7 @@ import google_crc32c
 import numpy as np
 
 from hpcda.data import times
-from hpcda.data.download import transfer
+from hpcda.downloads import transfer
 
 
 class Buckets(ThreadingHTTPServer):

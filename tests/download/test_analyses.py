@@ -10,9 +10,9 @@ import xarray as xr
 import hpcda
 from benchmarks import official
 from hpcda.cli import main
-from hpcda.data.download import analyses, providers
-from hpcda.data.download.transfer import AbsentError
 from hpcda.data.gridded import Frames
+from hpcda.downloads import analyses, providers
+from hpcda.downloads.transfer import AbsentError
 from hpcda.models.gencast.stand_ins import ATMOSPHERIC, LEVELS, STATIC, SURFACE, channels
 from tests.download.centres import MASK, OROGRAPHY, SEA, Gfs, Ifs, truth
 

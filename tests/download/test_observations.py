@@ -7,9 +7,9 @@ import pytest
 
 import hpcda
 from hpcda.cli import main
-from hpcda.data.download import observations, transfer
-from hpcda.data.download.observations import PATTERN, cycle_file, fetch_cycle
-from hpcda.data.download.transfer import AbsentError
+from hpcda.downloads import observations, transfer
+from hpcda.downloads.observations import PATTERN, cycle_file, fetch_cycle
+from hpcda.downloads.transfer import AbsentError
 from hpcda.errors import InputError, RunError
 from hpcda.observations.spool import find_files
 from tests.download.gdas import REAL, Gdas, key

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpcda.data.download import transfer
+from hpcda.downloads import transfer
 from hpcda.errors import InputError, RunError
 from tests.download.server import Handler
 

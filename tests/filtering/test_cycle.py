@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import hpcda
-from hpcda.campaign.engine import MemoryEngine
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.run.engine import MemoryEngine
 from hpcda.data.times import minutes
 from hpcda.filtering.keys import Key
 from hpcda.filtering.methods import State, kernel

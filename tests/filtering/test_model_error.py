@@ -5,7 +5,7 @@ import pytest
 
 import hpcda
 from benchmarks.skill import run_quietly, score
-from hpcda.campaign.engine import MemoryEngine
+from hpcda.campaign.run.engine import MemoryEngine
 from hpcda.data.grid import Grid
 from hpcda.filtering import constants, model_error
 from hpcda.filtering.algebra import fold_of

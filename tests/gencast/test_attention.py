@@ -13,10 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpcda
-from hpcda.campaign import attention
-from hpcda.campaign.attention import Comparison, agree, compare_attention
-from hpcda.campaign.cost import count_flop
+from hpcda.campaign.estimate.cost import count_flop
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.programs import attention
+from hpcda.campaign.programs.attention import Comparison, agree, compare_attention
 from hpcda.models.gencast import Compute, fused
 from hpcda.models.gencast.attention import attention_over
 from hpcda.models.gencast.mesh import icosphere

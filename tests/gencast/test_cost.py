@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import hpcda
-from hpcda.campaign.cost import count_flop, memory_bytes
+from hpcda.campaign.estimate.cost import count_flop, memory_bytes
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.spectrum import basis_for
+from hpcda.campaign.programs.spectrum import basis_for
 from hpcda.diffusion.spectrum import Spectrum
 from hpcda.filtering.particle import Conditions, sample_one
 from hpcda.models.gencast import Compute

@@ -11,7 +11,7 @@ import xarray as xr
 
 import hpcda
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.open_cycle import OpenCycle
+from hpcda.campaign.run.open_cycle import OpenCycle
 from hpcda.cli import main
 from hpcda.live import catching_up
 from hpcda.live.schedule import checked

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.integrate import trapezoid
 
 import hpcda
-from hpcda.campaign.cycling import CycledEnsemble
+from hpcda.campaign.run.cycling import CycledEnsemble
 from hpcda.config.tables import ObservationsTable
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout

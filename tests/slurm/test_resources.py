@@ -7,8 +7,8 @@ import sys
 import pytest
 
 import hpcda
-from hpcda.campaign import job_needs
-from hpcda.campaign.host_memory import host_bytes
+from hpcda.campaign.estimate import job_needs
+from hpcda.campaign.estimate.host_memory import host_bytes
 from hpcda.campaign.inputs import Inputs
 from hpcda.cluster import resources, site
 from hpcda.cluster.resources import Shape, memory_request

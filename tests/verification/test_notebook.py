@@ -13,7 +13,7 @@ import xarray as xr
 
 import hpcda
 from hpcda.api import default_folder
-from hpcda.data.download.official import OBJECTS
+from hpcda.downloads.official import OBJECTS
 
 NOTEBOOK = nbformat.read(Path(__file__).parents[2] / "examples" / "mini.ipynb", nbformat.NO_CONVERT)
 CODE = {cell.id: cell.source for cell in NOTEBOOK.cells if cell.cell_type == "code"}

@@ -1,0 +1,108 @@
+"""Whether a campaign fits a GPU, and what its steps take there."""
+
+import os
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hpcda.campaign.estimate.gpu.compiler import Cost, PlannedWorld, compile_for
+from hpcda.campaign.estimate.gpu.hardware import Gpu
+from hpcda.campaign.estimate.needs import Work
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.inputs.loaders import GenCastLoader
+from hpcda.errors import RunError
+from hpcda.models.gencast.settings import Attention
+
+SHARE_VARIABLE = "XLA_PYTHON_CLIENT_MEM_FRACTION"
+USUAL_SHARE, LARGEST_SHARE = 0.75, 0.95  # of a GPU's memory, that JAX takes
+
+_ROW = "  {:<15}{:<11}{:>10}{:>12}{:>11}{:>13}{:>10}{:>10}"
+_TITLES = "step", "attention", "memory", "moved", "kernels", "collectives", "by bytes", "by FLOP"
+
+
+class Fit(NamedTuple):
+    """By attention ("" for a user's model), the bytes of the largest step."""
+
+    gpu: Gpu
+    sampling: dict[str, int]
+
+    def verdict(self, other_bytes: int) -> tuple[bool, str]:
+        """Whether it fits, whichever attention a run takes, and what to say."""
+        needs = {path: size + other_bytes for path, size in self.sampling.items()}
+        share, memory = _share(), self.gpu.memory
+        need, room = max(needs.values()), share * memory
+        figures = f"it needs {_gib(need)}, and JAX takes {_gib(room)} of the GPU's {_gib(memory)}"
+        if need <= room:
+            return True, f"It fits {self.gpu.name}: {figures}."
+        more = f"{SHARE_VARIABLE}={LARGEST_SHARE} in the job's environment"
+        fixes = [more] * (need <= LARGEST_SHARE * memory)
+        for path, size in needs.items():
+            if size < need and size <= max(share, LARGEST_SHARE) * memory:
+                fixes.append(f'model.attention = "{path}"' + f" and {more}" * (size > room))
+        advice = (
+            f"It would with {', or with '.join(fixes)}."
+            if fixes
+            else "Try more GPUs, a smaller model.batch, or for GenCast model.rematerialise = true."
+        )
+        return False, f"It does not fit {self.gpu.name}: {figures}. {advice}"
+
+
+def fit(inputs: Inputs, cycle: int, gpu: Gpu, devices: int) -> Fit:
+    """Compile every step, as for this cycle's observations, and print a row as each is done."""
+    world, batch = PlannedWorld.of(gpu, devices), inputs.config.model.batch
+    sampling: dict[str, int] = {}
+    print(f"\nCompiled for {devices} x {gpu.kind}, for a batch of {batch} on each")
+    print(_ROW.format(*_TITLES), flush=True)
+    for path in _attentions(inputs):
+        sizes = []
+        try:
+            for step, trace in Work(inputs, cycle).programs(world).items():
+                cost = compile_for(gpu, world, trace())
+                print(_ROW.format(step, path or "-", *_cells(cost)), flush=True)
+                sizes.append(cost.memory)
+        except RunError as error:
+            if not sampling:
+                raise
+            print(f'  With fused attention, {error}\n  Set model.attention = "plain".')
+        else:
+            sampling[path] = max(sizes)
+    return Fit(gpu, sampling)
+
+
+def _attentions(inputs: Inputs) -> Iterator[str]:
+    """Those that a run may take. The inputs' model has each one in turn."""
+    if not isinstance(inputs.loader, GenCastLoader):
+        yield ""
+        return
+    asked = inputs.config.model.attention
+    paths: list[Attention] = ["plain", "fused"] if asked == "auto" else [asked]
+    for path in paths:
+        inputs.loader.use(path)
+        yield path
+
+
+def _cells(cost: Cost) -> list[str]:
+    if not (limits := cost.limits):
+        return [_gib(cost.memory), "?", "?", str(cost.collectives), "?", "?"]
+    return [
+        _gib(cost.memory),
+        f"{_digits(limits.traffic.bytes.total() / 1e9)} GB",
+        f"{limits.traffic.kernels:,}",
+        str(cost.collectives),
+        f"{_digits(limits.seconds_by_bytes)} s",
+        f"{_digits(limits.seconds_by_flop)} s",
+    ]
+
+
+def _share() -> float:
+    try:
+        return float(os.environ.get("XLA_CLIENT_MEM_FRACTION") or os.environ[SHARE_VARIABLE])
+    except (KeyError, ValueError):
+        return USUAL_SHARE
+
+
+def _gib(size: float) -> str:
+    return f"{_digits(size / 2**30)} GiB"
+
+
+def _digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 0.01 else "<0.01"

@@ -1,0 +1,87 @@
+"""A campaign's spectrum: from unguided draws of its first particle, and from then on from disk."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.data.grid import Grid, Plane
+from hpcda.data.times import minutes
+from hpcda.diffusion.bases import Basis, Harmonics, PlaneWaves
+from hpcda.diffusion.spectrum import Spectrum, as_fields
+from hpcda.filtering.keys import Purpose
+from hpcda.filtering.methods import far_apart
+from hpcda.filtering.particle import Conditions
+from hpcda.models.gencast.noise import SphericalNoise
+from hpcda.parallel import Ensemble, World
+from hpcda.store.spectrum import read_spectrum, write_spectrum
+
+SAMPLED_NODES, LEAST_DRAWS, MOST_DRAWS = 2**14, 8, 1024
+
+
+def needs_spectrum(inputs: Inputs) -> bool:
+    config = inputs.config
+    observed = config.observations.files or config.observations.synthetic
+    return bool(
+        observed and config.filter.build().looks_ahead and config.sampler.guidance != "mmps"
+    )
+
+
+def draw_count(grid: Grid | Plane) -> int:
+    """A small grid has few waves of each degree, so it needs more draws."""
+    return int(np.clip(SAMPLED_NODES // grid.size, LEAST_DRAWS, MOST_DRAWS))
+
+
+def basis_for(grid: Grid | Plane, shape: tuple[int, ...]) -> Basis:
+    """For a diffusion variable of this `shape`, which need not lie on the grid."""
+    if shape[:2] != grid.shape:
+        return PlaneWaves.on(shape[:2], (False, False))
+    if isinstance(grid, Plane):
+        return PlaneWaves.on(grid.shape, grid.periodic)
+    if not grid.wraps or np.ptp(grid.lat) < 120:
+        return PlaneWaves.on(grid.shape, (False, grid.wraps))
+    noise = SphericalNoise.on(grid)
+    count = len(noise.legendre)
+    deviation = np.sqrt(4 * np.pi / (count * (2 * np.arange(count) + 1)), dtype=np.float32)
+    areas = (grid.area_weights() * 4 * np.pi / grid.size).astype(np.float32)
+    return Harmonics(noise.legendre / deviation, noise.fourier, areas)
+
+
+def estimate_spectrum(
+    world: World, inputs: Inputs, model: CompiledModel, pause: Callable[[], None] = lambda: None
+) -> Spectrum:
+    """Every rank calls this. `pause` is called after each batch of draws."""
+    basis, draws = basis_for(inputs.layout.grid, model.z_shape), _draws(world, inputs, model, pause)
+    return world.on_root(lambda: Spectrum.estimate(basis, draws, model.noise_covariance))
+
+
+def campaign_spectrum(
+    world: World, inputs: Inputs, model: CompiledModel, folder: Path, pause: Callable[[], None]
+) -> Spectrum:
+    """The one in the campaign's folder, which is estimated if there is none."""
+    if not (arrays := world.on_root(lambda: read_spectrum(folder))):
+        arrays = estimate_spectrum(world, inputs, model, pause)._asdict()
+        del arrays["basis"]
+        world.on_root(lambda: write_spectrum(folder, arrays))
+    return world.replicate(Spectrum(basis_for(inputs.layout.grid, model.z_shape), **arrays))
+
+
+def _draws(
+    world: World, inputs: Inputs, model: CompiledModel, pause: Callable[[], None]
+) -> np.ndarray:
+    size, count = inputs.config.filter.particles, draw_count(inputs.layout.grid)
+    start = world.on_root(lambda: inputs.particle(0, size))
+    copies = Ensemble.build(world, size, start.shape, lambda _: start)
+    own: dict[tuple[int, int], np.ndarray] = {}
+    skip = set(range(size)) - set(far_apart(min(count, size), size))
+    for turn in range(math.ceil(count / size)):
+        conditions = Conditions.of(inputs.seed, Purpose.SPECTRUM, turn, minutes(inputs.time(1)))
+        for batch, drawn in model.sample(copies, conditions, skip, None):
+            rows = zip(batch, drawn.z, drawn.finite, strict=True)
+            own |= {(turn, number): as_fields(z) for number, z, finite in rows if finite}
+            pause()
+    found = {key: z for part in world.allgather(own) for key, z in part.items()}
+    return np.stack([found[key] for key in sorted(found)] or [np.zeros(model.z_shape, "f4")])

@@ -1,0 +1,1 @@
+"""What runs: the loop over cycles, the engine across ranks, and restarts."""

@@ -1,0 +1,116 @@
+"""One ensemble and its store, taken through a campaign cycle by cycle."""
+
+from functools import partial
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.programs.spectrum import campaign_spectrum, needs_spectrum
+from hpcda.campaign.run.context import RunContext
+from hpcda.campaign.run.open_cycle import OpenCycle, stored_memory
+from hpcda.campaign.run.stored_engine import StoredEngine
+from hpcda.data.times import minutes
+from hpcda.filtering.keys import Key
+from hpcda.filtering.methods import State, kernel
+from hpcda.filtering.records import Info, Memory
+from hpcda.filtering.settings import Filter
+from hpcda.parallel import Ensemble
+from hpcda.parallel.writer import Closing
+from hpcda.store import EnsembleStore, Keep
+from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics, reported
+
+
+def ensemble_stores(inputs: Inputs, folder: Path) -> list[EnsembleStore]:
+    """The filter's store, then the free ensemble's if there is one. Nothing is written."""
+    config = inputs.config
+    keep = Keep(config.output.members, config.output.variables, config.output.every)
+    ensembles = [
+        ("analysis", config.filter.particles, filter_diagnostics(config.filter.build())),
+        ("free", config.free_members, FREE_DIAGNOSTICS),
+    ]
+    return [
+        EnsembleStore(folder, name, inputs.layout, members, keep, diagnostics)
+        for name, members, diagnostics in ensembles
+        if members
+    ]
+
+
+class CycledEnsemble:
+    """The filter's ensemble or, with no `method`, the free one."""
+
+    def __init__(self, context: RunContext, store: EnsembleStore, method: Filter | None) -> None:
+        self._context, self._store, self._method = context, store, method
+        world, self._spectrum, self._memory = context.world, None, Memory()
+        if method and needs_spectrum(context.inputs):
+            arguments = (
+                context.inputs,
+                context.model,
+                store.path.parent,
+                partial(context.after_batch, 0),
+            )
+            self._spectrum = campaign_spectrum(world, *arguments)
+        self.cycles = world.on_root(lambda: store.cycles)
+        if method and method.is_kalman:
+            self._memory = world.on_root(partial(stored_memory, store, self.cycles))
+        self._closing: Closing | None = None
+        self._hold(self._restore())
+
+    def advance(self) -> str:
+        """Make the next cycle, with whatever an earlier run left of it. Returns a log note.
+
+        The writer completes it on disk, while the work goes on.
+        """
+        context, method, cycle = self._context, self._method, self.cycles + 1
+        time = cast(np.datetime64, context.inputs.time(cycle)[()])
+        files = OpenCycle(context.world, context.writer, self._store, cycle, self._closing)
+        engine = StoredEngine(context, files, method, self._spectrum)
+        key, info = Key(context.inputs.seed, cycle, int(minutes(time))), None
+        if method:
+            state = State(self._held.pop(), self._memory)
+            (ensemble, self._memory), info = kernel(method, engine)(key, state, engine.y)
+            del state
+        else:
+            ensemble = engine.sample(key, self._held.pop(), None, False)
+        with engine.timed("write"):
+            engine.save(ensemble, self._memory)
+            mean, spread = ensemble.mean_and_spread()
+
+        rows = {"ancestor": engine.lineage, "replaced": files.plan.replaced, **engine.timed.seconds}
+        notes = []
+        if method and info:
+            moved = {"states_moved": engine.traffic.states, "bytes_moved": engine.traffic.bytes}
+            rows |= reported(method, info) | moved
+            notes.append(_describe(method, info))
+        if replaced := files.plan.replaced.sum():
+            notes.append(f"{replaced} non-finite replaced")
+        self._closing = files.complete(time, mean, spread, rows)
+        self.cycles = cycle
+        self._hold(ensemble)
+        return "".join(f"  {note}" for note in notes if note)
+
+    def _hold(self, ensemble: Ensemble) -> None:
+        self._held = [ensemble]
+        if not self._method:
+            self._context.ahead.follow(ensemble, self.cycles)
+
+    def _restore(self) -> Ensemble:
+        world, inputs = self._context.world, self._context.inputs
+        size, shape = self._store.members, (2, *inputs.layout.shape)
+        if self.cycles:
+            return Ensemble.build(world, size, shape, lambda n: self._store.read(self.cycles, n))
+        if inputs.members > 1:
+            return Ensemble.build(world, size, shape, lambda n: inputs.particle(n, size))
+        start = world.on_root(lambda: inputs.particle(0, size))
+        return Ensemble.build(world, size, shape, lambda _: start)
+
+
+def _describe(method: Filter, info: Info) -> str:
+    if not info.observations_used:
+        return "no observation used"
+    if method.resamples:
+        return f"alpha {info.selection.alpha:.2g}  N_eff {info.selection.n_eff:.1f}"
+    if method.pooled:
+        return f"model error {info.model_error:.2f}"
+    return f"inflation {info.inflation:.2f}" * method.is_kalman

@@ -1,0 +1,141 @@
+"""The engine that runs a filter's model on an ensemble in memory, on one rank or many."""
+
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.programs.free_draws import FreeDraws
+from hpcda.campaign.programs.spectrum import estimate_spectrum, needs_spectrum
+from hpcda.campaign.run.stopwatch import Stopwatch
+from hpcda.data.layout import Layout
+from hpcda.diffusion.spectrum import Spectrum
+from hpcda.errors import RunError
+from hpcda.filtering.engine import ByNumber
+from hpcda.filtering.keys import Key, Purpose
+from hpcda.filtering.observed import Observed
+from hpcda.filtering.particle import Conditions
+from hpcda.filtering.records import Info, Weights
+from hpcda.parallel import Ensemble, Traffic, World
+
+
+class MemoryEngine:
+    """A `filtering.engine.Engine` that keeps nothing and rejects nothing. Every rank makes one.
+
+    A campaign's `StoredEngine` is this with files and quality control.
+    """
+
+    _purpose = Purpose.PROPOSAL
+    _ahead: FreeDraws | None = None
+
+    def __init__(self, model: CompiledModel, layout: Layout, spectrum: Spectrum | None) -> None:
+        self._model, self._spectrum = model, spectrum
+        self.domain, self.nonnegative = layout.grid, layout.nonnegative
+        self.timed, self.traffic = Stopwatch(), Traffic(0, 0)
+
+    @classmethod
+    def of(cls, world: World, inputs: Inputs) -> Self:
+        model = CompiledModel(world, inputs)
+        spectrum = estimate_spectrum(world, inputs, model) if needs_spectrum(inputs) else None
+        return cls(model, inputs.layout, world.replicate(spectrum))
+
+    def expect(self, key: Key, parents: Ensemble) -> Ensemble:
+        batches = self._model.expect(parents, self._conditions(key))
+        return parents.replaced(self._looked_ahead(batches).pop)
+
+    def look_ahead(self, key: Key, parents: Ensemble, y: Observed) -> ByNumber:
+        conditions = self._conditions(key)._replace(observations=y.one_by_one())
+        return self._looked_ahead(self._model.look_ahead(parents, conditions))
+
+    def probe(self, key: Key, parents: Ensemble, numbers: Sequence[int]) -> ByNumber:
+        conditions = self._conditions(key)._replace(purpose=np.int32(Purpose.PROBE))
+        others = set(range(parents.size)) - set(numbers)
+        batches = self._model.sample(parents, conditions, others, None, self._ahead)
+        return self._looked_ahead(
+            (np.compress(finite, batch).tolist(), children[finite, -1])
+            for batch, (children, finite, _) in batches
+        )
+
+    def forecast(self, key: Key, parents: Ensemble, antithetic: bool) -> Ensemble:
+        return self.sample(key, parents, None, antithetic)
+
+    def sample(
+        self,
+        key: Key,
+        parents: Ensemble,
+        y: Observed | None,
+        antithetic: bool,
+        shifts: Ensemble | None = None,
+    ) -> Ensemble:
+        drawn: dict[int, np.ndarray] = {}
+        failed, conditions = np.zeros(parents.size), self._conditions(key, y, antithetic)
+        support = y.support if y else None
+        for numbers, draws in self._model.sample(parents, conditions, set(), support, None, shifts):
+            drawn.update(zip(numbers, draws.child, strict=True))
+            failed[numbers] = ~draws.finite
+        sources = stand_ins(parents.world.sum(failed) > 0, key.cycle)
+        return self.resample(parents.replaced(drawn.pop), sources)
+
+    def resample(self, ensemble: Ensemble, ancestors: np.ndarray) -> Ensemble:
+        if not np.array_equal(ancestors, np.arange(ensemble.size)):
+            with self.timed("exchange"):
+                ensemble, self.traffic = ensemble.resample(ancestors)
+        return ensemble
+
+    def screen(
+        self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
+    ) -> Observed | None:
+        return y if y.count else None
+
+    def keep_weights(self, weights: Weights) -> None:
+        pass
+
+    def keep_predictions(
+        self, ensemble: Ensemble, y: Observed, predicted: ByNumber, probes: np.ndarray
+    ) -> None:
+        pass
+
+    def settle(self, info: Info) -> None:
+        pass
+
+    def recall(self) -> Info | None:
+        return None
+
+    def _pause(self) -> None:
+        """Every rank gets here after each batch."""
+
+    def _conditions(
+        self, key: Key, y: Observed | None = None, antithetic: bool = False
+    ) -> Conditions:
+        conditions = Conditions.of(key.seed, self._purpose, key.cycle, key.time)
+        conditions = conditions._replace(antithetic=np.int32(antithetic))
+        if not y:
+            return conditions
+        return conditions._replace(
+            observations=y.observations, spectrum=self._spectrum, nonnegative=self.nonnegative
+        )
+
+    def _looked_ahead(
+        self, batches: Iterator[tuple[list[int], np.ndarray]]
+    ) -> dict[int, np.ndarray]:
+        found: dict[int, np.ndarray] = {}
+        with self.timed("look_ahead"):
+            for numbers, batch in batches:
+                found.update(zip(numbers, batch, strict=True))
+                self._pause()
+        return found
+
+
+def stand_ins(failed: np.ndarray, cycle: int) -> np.ndarray:
+    """For each child, itself; for one that is not finite, a sound one, spread evenly over those."""
+    sources, sound, count = np.arange(len(failed)), np.flatnonzero(~failed), failed.sum()
+    if not len(sound):
+        raise RunError(
+            f"Every particle of cycle {cycle} turned non-finite; the cycles before it are whole. "
+            "In a new folder, try more sampler.steps, a larger observation error, or "
+            'model.precision = "float32".'
+        )
+    sources[failed] = sound[np.arange(count) * len(sound) // max(count, 1)]
+    return sources

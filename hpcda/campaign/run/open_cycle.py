@@ -1,0 +1,127 @@
+"""A cycle under way, on disk. Its files are written beside the work, in an order safe to cut.
+
+The cycle before is complete before anything of this one is written. The plan is on disk before any
+member that follows from it. Every rank's files are on disk before the cycle is marked complete.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpcda.campaign.run.member_files import write_members
+from hpcda.filtering.records import Memory
+from hpcda.parallel import BackgroundWriter, World
+from hpcda.parallel.writer import Closing
+from hpcda.store import DamageError, EnsembleStore, files, paths
+from hpcda.store.plan import Plan, memory_arrays, read_memory
+from hpcda.store.restart import Restart
+
+
+class OpenCycle:
+    """Every rank makes one, and calls each method.
+
+    `before` closes the cycle before, if this run made it. Only otherwise can this one be half done.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        writer: BackgroundWriter,
+        store: EnsembleStore,
+        cycle: int,
+        before: Closing | None,
+    ) -> None:
+        self.store, self.number, self.folder = store, cycle, store.path.parent
+        self._world, self._writer, self._before, self._is_begun = world, writer, before, False
+        self._plan_written: Future[None] | None = None
+        self._members_written: Future[None] | None = None
+        saved = None if before else world.on_root(lambda: store.restart.load_plan(cycle))
+        self.plan = Plan.of(saved or {}, store.members)
+
+    def begin(self) -> None:
+        """As late as can be, so that the cycle before has had time to complete."""
+        if not self._is_begun:
+            if self._before:
+                self._writer.wait(self._before)
+            self._world.on_root(lambda: self.store.begin(self.number))
+            self._is_begun = True
+
+    def saved(self, numbers: Sequence[int], store: EnsembleStore | Restart) -> set[int]:
+        """Which of these members an earlier run has left whole."""
+        self.begin()
+        return set() if self._before else store.finished(self.number, numbers)
+
+    def settle(self, plan: Plan) -> None:
+        """Replace the plan, once the forecasts or draws that it speaks of are on disk."""
+        self.begin()
+        if self._members_written:
+            self._writer.confirm(self._members_written)
+        self.plan, save = plan, partial(self.store.restart.save_plan, self.number, plan.arrays())
+        self._plan_written = self._writer.write_on(0, save)
+
+    def write(
+        self,
+        numbers: Sequence[int],
+        particles: Sequence[np.ndarray],
+        store: EnsembleStore | Restart,
+    ) -> None:
+        """Save some of this rank's members. It first waits for the last ones, to bound memory."""
+        self.begin()
+        if self._plan_written:
+            self._writer.confirm(self._plan_written)
+            self._plan_written = None
+        if self._members_written:
+            self._writer.confirm(self._members_written)
+
+        write = partial(write_members, store, self.number, numbers, particles)
+        self._members_written = self._writer.write(write)
+
+    def remember(self, memory: Memory) -> None:
+        """Add to the plan what only the next cycle reads. It is large, so rank 0 is spared."""
+        arrays = self.plan.arrays() | memory_arrays(memory)
+        save = partial(self.store.restart.save_plan, self.number, arrays)
+        self.write_on(self._world.size // 2, save)
+
+    def write_on(self, rank: int, task: Callable[[], Any]) -> None:
+        """Have one rank write another file of this cycle."""
+        self.begin()
+        self._writer.write_on(rank, task)
+
+    def confirm(self) -> None:
+        """Wait until any rank can read what all have written."""
+        self._writer.confirm()
+
+    def complete(self, *contents: Any) -> Closing:
+        """With the arguments of `EnsembleStore.commit` that follow the cycle's number."""
+        return self._writer.close(partial(self.store.commit, self.number, *contents))
+
+
+def stored_memory(store: EnsembleStore, cycle: int) -> Memory:
+    """What a Kalman method knew at the end of a complete cycle."""
+    try:
+        saved = store.restart.load_plan(cycle) or {}
+    except DamageError as error:
+        raise DamageError(
+            f"{paths.plan(store.restart.path, cycle)} is damaged. It holds what was learned "
+            "of the model's error. Restore it, or delete this one file to learn that anew."
+        ) from error
+    return read_memory(saved)
+
+
+def take_over(store: EnsembleStore) -> bool:
+    """Whether an earlier release's Kalman update left the store. Its half-done cycle is deleted."""
+    restart, cycles = store.restart, store.cycles
+    plans = {}
+    for cycle in (cycles, cycles + 1):
+        with suppress(DamageError):  # which is reported where the plan is needed
+            plans[cycle] = restart.load_plan(cycle)
+    old = [cycle for cycle, plan in plans.items() if plan and "format" not in plan]
+    if old:
+        files.remove(restart.folder(cycles + 1))
+    if cycles in old:
+        restart.save_plan(cycles, Plan.of(plans[cycles] or {}, store.members).arrays())
+    return bool(old)

@@ -1,0 +1,178 @@
+"""The engine of one cycle of a campaign: it saves its work, and picks it up after a restart."""
+
+from functools import partial
+
+import numpy as np
+
+from hpcda.campaign.run.context import RunContext
+from hpcda.campaign.run.draws import draw_if_due
+from hpcda.campaign.run.engine import MemoryEngine, stand_ins
+from hpcda.campaign.run.open_cycle import OpenCycle
+from hpcda.campaign.run.screening import check_background, feedback_writer
+from hpcda.diffusion.spectrum import Spectrum
+from hpcda.filtering.engine import ByNumber
+from hpcda.filtering.keys import Key, Purpose
+from hpcda.filtering.observed import Observed
+from hpcda.filtering.particle import Conditions
+from hpcda.filtering.records import Info, Memory, Predictions, Weights
+from hpcda.filtering.settings import Filter
+from hpcda.observations.table import CycleTable
+from hpcda.parallel import Ensemble
+from hpcda.store import EnsembleStore
+from hpcda.store.predictions import MAX_VALUES, write_predictions
+from hpcda.store.restart import Restart
+
+
+class StoredEngine(MemoryEngine):
+    """Every rank makes one, and calls each method. Without a `method` it serves the free ensemble.
+
+    It saves each finished piece to the `files`. What an earlier run saved is returned in place of
+    computing it.
+
+    Attributes:
+        y: The cycle's observations, less those that the forecast has rejected so far.
+        lineage: For each particle now, the one of the cycle before that it descends from.
+    """
+
+    def __init__(
+        self,
+        context: RunContext,
+        files: OpenCycle,
+        method: Filter | None,
+        spectrum: Spectrum | None,
+    ) -> None:
+        super().__init__(context.model, context.inputs.layout, spectrum)
+        self._context, self._world, self._files, self._method = (
+            context,
+            context.world,
+            files,
+            method,
+        )
+        self._purpose = Purpose.PROPOSAL if method else Purpose.FREE_FORECAST
+        self._ahead, self._is_saved = context.ahead, False
+        self._can_be_smoothed = context.inputs.config.output.keeps_everything
+        self._table: CycleTable | None = None
+        self.cycle, self.lineage = files.number, np.arange(files.store.members)
+        self.y = context.world.on_root(self._read_observations) if method else None
+
+    def forecast(self, key: Key, parents: Ensemble, antithetic: bool) -> Ensemble:
+        forecasts = self._files.store.restart.forecasts(self.cycle)
+        with self.timed("write"):
+            self._files.begin()
+            self._world.on_root(lambda: forecasts.reserve(self.cycle))
+        with self.timed("sample"):
+            return self._draw(parents, None, self._conditions(key, None, antithetic), forecasts)
+
+    def sample(
+        self,
+        key: Key,
+        parents: Ensemble,
+        y: Observed | None,
+        antithetic: bool,
+        shifts: Ensemble | None = None,
+    ) -> Ensemble:
+        if y:
+            conditions = self._conditions(key, y)
+            draw_if_due(self._context, parents, shifts, y, conditions, self._files.folder)
+        self._is_saved, conditions = True, self._conditions(key, y, antithetic)
+        with self.timed("sample"):
+            return self._draw(parents, y, conditions, self._files.store, shifts)
+
+    def resample(self, ensemble: Ensemble, ancestors: np.ndarray) -> Ensemble:
+        self.lineage = self.lineage[ancestors]
+        return super().resample(ensemble, ancestors)
+
+    def screen(
+        self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
+    ) -> Observed | None:
+        if not self.recall():
+            y, check = check_background(self._world, self._table, y, predicted.values(), noise)
+            self.y, self._files.plan = y, self._files.plan._replace(check=check)
+        return super().screen(y, predicted)
+
+    def keep_weights(self, weights: Weights) -> None:
+        if self._can_be_smoothed:
+            self._keep(self._world.size - 1, weights)
+
+    def keep_predictions(
+        self, ensemble: Ensemble, y: Observed, predicted: ByNumber, probes: np.ndarray
+    ) -> None:
+        if self._can_be_smoothed and y.count * ensemble.size <= MAX_VALUES:
+            own = {number: y.used(one)[None] for number, one in predicted.items()}
+            wanted = [np.arange(rank == 0) for rank in range(self._world.size)]
+            rows = ensemble.dealt(own, wanted).reshape(-1, y.count)
+            self._keep(0, Predictions(y.values, y.error, rows, probes, y.group, y.positions))
+
+    def settle(self, info: Info) -> None:
+        if not self.recall():
+            with self.timed("write"):
+                self._files.settle(self._files.plan._replace(info=info))
+
+    def recall(self) -> Info | None:
+        return self._files.plan.info
+
+    def save(self, ensemble: Ensemble, memory: Memory) -> None:
+        """Write what is left of the cycle's result: its members unless sampled, and feedback."""
+        files = self._files
+        if not self._is_saved:
+            files.write(ensemble.numbers, list(ensemble.own.values()), files.store)
+        if self._method:
+            arguments = self._table, self.y, files.plan.check, ensemble
+            files.write_on(0, feedback_writer(files.folder, self.cycle, *arguments))
+            if self._method.is_kalman:
+                files.remember(memory)
+
+    def _pause(self) -> None:
+        self._context.after_batch(0)
+
+    def _keep(self, rank: int, record: Predictions | Weights) -> None:
+        with self.timed("write"):
+            files = self._files
+            files.write_on(rank, partial(write_predictions, files.folder, self.cycle, record))
+
+    def _read_observations(self) -> Observed | None:
+        self._table = table = self._context.tables.take(self.cycle)
+        check = self._files.plan.check
+        return table.observed(check.verdict if check else table.unchecked()) if table else None
+
+    def _draw(
+        self,
+        parents: Ensemble,
+        y: Observed | None,
+        conditions: Conditions,
+        store: EnsembleStore | Restart,
+        shifts: Ensemble | None = None,
+    ) -> Ensemble:
+        """Draw and save the children that `store` does not have yet, and return them all."""
+        context, files, failed = self._context, self._files, self._files.plan.replaced.copy()
+        with self.timed("write"):
+            done = files.saved(parents.numbers, store) | {n for n in parents.own if failed[n]}
+        context.after_batch(len(done))
+
+        drawn: dict[int, np.ndarray] = {}
+        support, ahead = y.support if y else None, None if self._method else context.ahead
+        for numbers, (batch, finite, _) in context.model.sample(
+            parents, conditions, done, support, ahead, shifts
+        ):
+            sound = {n: one for n, one, ok in zip(numbers, batch, finite, strict=True) if ok}
+            with self.timed("write"):
+                files.write(list(sound), list(sound.values()), store)
+            drawn |= sound
+            failed[numbers] = np.logical_not(finite)
+            context.after_batch(len(numbers))
+
+        failed = self._world.sum(failed) > 0
+        sources = stand_ins(failed, self.cycle)
+        self.lineage = self.lineage[sources]
+        with self.timed("write"):
+            if (failed != files.plan.replaced).any():
+                # On record before any copy is written, or a restart would take a copy for a draw.
+                files.settle(files.plan._replace(replaced=failed))
+            if failed.any():
+                files.confirm()
+            missing = [number for number in parents.own if number not in drawn]
+            drawn |= {number: store.read(self.cycle, int(sources[number])) for number in missing}
+            if failed.any():
+                copies = [number for number in parents.own if failed[number]]
+                files.write(copies, [drawn[number] for number in copies], store)
+        return parents.replaced(drawn.pop)
