@@ -22,8 +22,8 @@ from unittest.mock import patch
 import numpy as np
 
 import hpcda
-from benchmarks import official
 from benchmarks.one_of_many import NOISE, Calls, Idle, OneOfMany, late_memory
+from fixtures import official, tiny
 from hpcda.campaign.estimate.cost import count_flop
 from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.run import cycling, stored_engine
@@ -36,7 +36,6 @@ from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.parallel import BackgroundWriter, Ensemble
 from hpcda.store import EnsembleStore, space
 from hpcda.store.restart import Restart
-from tests import tiny
 
 CYCLES = 2  # the first compiles, and finds the centres
 STEPS = {

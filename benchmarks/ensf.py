@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 import hpcda
-from benchmarks.skill import run_quietly
+from fixtures.campaigns import run_quietly
 
 SIZE, MEMBERS, CYCLES, SCORED = 100, 20, 150, 50
 PUBLISHED = {"EnSF": 0.193, "their LETKF": 0.138}  # from its authors' files

@@ -21,14 +21,14 @@ import xarray as xr
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from benchmarks import victim
-from benchmarks.victim import Kill
+from fixtures import victim
+from fixtures.launch import launch
+from fixtures.tiny import write_inputs
+from fixtures.victim import Kill
 from hpcda.errors import HpcdaError
 from hpcda.store import open_store
 from hpcda.store.feedback import read_feedback
 from tests.conftest import QUICK_COMPILING
-from tests.launch import launch
-from tests.tiny import write_inputs
 
 CYCLES = 12
 STORES = ("analysis.zarr", "free.zarr")

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 import hpcda
-from benchmarks import linear_gaussian
-from benchmarks.skill import run_quietly
+from fixtures import linear_gaussian
+from fixtures.campaigns import run_quietly
 from hpcda.diffusion import (
     DDIM,
     AdamsBashforth,

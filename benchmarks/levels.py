@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 import hpcda
-from benchmarks.skill import run_quietly
+from fixtures.campaigns import run_quietly
 from hpcda.config.loading import parse_overrides
 from hpcda.models.gencast.noise import SphericalNoise
 

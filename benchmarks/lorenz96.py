@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import hpcda
-from benchmarks.skill import inputs_of
+from fixtures.campaigns import inputs_of
 
 RADIUS, INFLATION = 14.0, 1.03
 LOCAL = {"method": "letkf", "radius": RADIUS, "inflation": INFLATION, "relaxation": 0.0}

@@ -17,11 +17,10 @@ from typing import Any
 import pandas as pd
 
 import hpcda
-from benchmarks import official
 from benchmarks.scaling import Runner
+from fixtures import official, tiny
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
-from tests import tiny
 
 SHORT = {"cycles": 3, "output.report": False}
 NARROW = SHORT | {"cycles": 2, "sampler.steps": 2, "observations.synthetic.0.stride": 12}

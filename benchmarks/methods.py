@@ -17,7 +17,7 @@ import numpy as np
 
 import hpcda
 from benchmarks.reanalysis import SHARED
-from benchmarks.skill import interval, pooled, run_quietly, score
+from fixtures.campaigns import interval, pooled, run_quietly, score
 
 SPARSE = {"kind": "points", "count": 100, "variables": ["temperature"], "error": 0.1}
 PLAIN, REAL = (SHARED / "testbeds" / name / "campaign.toml" for name in ("plain", "real"))

@@ -27,11 +27,11 @@ import numpy as np
 import pandas as pd
 
 import hpcda
-from benchmarks import official
 from benchmarks.cycle import WRITES, Clock
 from benchmarks.gpu import run_with_compiler
 from benchmarks.one_of_many import NOISE, Calls, Idle, late_memory
 from benchmarks.projection import CALL_SECONDS, COPY_RATE, SOLVE_SECONDS, WRITE_RATE
+from fixtures import official
 from hpcda.campaign.estimate.gpu.compiler import Cost, PlannedWorld, compile_for
 from hpcda.campaign.estimate.gpu.fitting import Fit
 from hpcda.campaign.estimate.gpu.hardware import Gpu, find_gpu

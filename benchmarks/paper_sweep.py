@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks import official
+from fixtures import official
 from hpcda import cli
 
 GUIDE = Path(__file__).parents[1] / "docs" / "paper.md"

@@ -10,7 +10,7 @@ import json
 from pathlib import Path
 
 import hpcda
-from benchmarks.skill import SCORES, pooled, run_quietly, score
+from fixtures.campaigns import SCORES, pooled, run_quietly, score
 
 PAPER, HIGH = (60 / 256, 70 / 256), (0.9, 0.95)
 RUNS = [

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from fixtures.made_up import MadeUp
 from hpcda.models.gencast import stand_ins
-from tests.verification.made_up import MadeUp
 
 # With as many threads as a report ever uses, whatever this machine has.
 REPORT = """

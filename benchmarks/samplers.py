@@ -15,7 +15,7 @@ import numpy as np
 
 import hpcda
 from benchmarks import reanalysis
-from benchmarks.skill import SCORES, inputs_of, run_seeds, score
+from fixtures.campaigns import SCORES, inputs_of, run_seeds, score
 from hpcda.campaign.estimate.needs import Work
 from hpcda.config.tables import Config
 

@@ -25,14 +25,14 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import hpcda
-from benchmarks import official, probe, projection, scaling_plots
+from benchmarks import probe, projection, scaling_plots
 from benchmarks.projection import Row
+from fixtures import official, tiny
 from hpcda.config.loading import parse_overrides, to_toml
 from hpcda.config.tables import Config
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.store import open_store
-from tests import tiny
 
 PARTS = {
     "timing": "Seconds per cycle",

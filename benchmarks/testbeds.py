@@ -19,7 +19,7 @@ import xarray as xr
 
 import hpcda
 from benchmarks.reanalysis import SHARED
-from benchmarks.skill import run_quietly
+from fixtures.campaigns import run_quietly
 
 EARTH, STORM = (SHARED / "testbeds" / name for name in ("earth", "storm"))
 FILTERS = {"default": {}, "plain": {"filter.method": "letkf", "filter.covariance": "ensemble"}}

@@ -24,12 +24,12 @@ import pytest
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import hpcda
+from fixtures.launch import finish, launch, start
+from fixtures.providers import SMALL, Providers, at
+from fixtures.ring import settings
+from fixtures.server import serving
 from hpcda.store.progress import cycles_done
 from tests.conftest import QUICK_COMPILING, SHARED
-from tests.download.server import serving
-from tests.launch import finish, launch, start
-from tests.live.providers import SMALL, Providers, at
-from tests.ring import settings
 
 MOST_GROWTH = 1.05  # of the folder, once it has dropped a cycle
 

@@ -107,7 +107,7 @@ def real_data():
 @pytest.fixture(scope="session")
 def tiny_config(tmp_path_factory):
     """The config of a campaign with 7 particles and 3 cycles, on a tiny random model."""
-    from tests.tiny import write_inputs
+    from fixtures.tiny import write_inputs
 
     return write_inputs(tmp_path_factory.mktemp("inputs"))
 
@@ -122,8 +122,8 @@ def tiny_campaign(tiny_config, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def ring_campaign(tmp_path_factory):
-    """The folder of a finished campaign on Lorenz-96, with `tests.ring.RING`. Do not change it."""
+    """The folder of a finished campaign on Lorenz-96, with `RING`. Do not change it."""
     import hpcda
-    from tests.ring import RING
+    from fixtures.ring import RING
 
     return hpcda.run("lorenz96", tmp_path_factory.mktemp("ring"), RING)

@@ -17,8 +17,8 @@ from pathlib import Path
 
 import pytest
 
+from fixtures.launch import finish, start
 from hpcda.cli import main
-from tests.launch import finish, start
 
 
 class Ranks:

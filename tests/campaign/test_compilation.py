@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 
+from fixtures.launch import launch
 from hpcda.campaign.programs import compilation
 from hpcda.campaign.programs.compilation import compilation_cache
-from tests.launch import launch
 
 
 @pytest.fixture

@@ -11,15 +11,15 @@ import xarray as xr
 
 import hpcda
 from benchmarks.faults import LOSSES, Trial
-from benchmarks.victim import Kill
+from fixtures.launch import launch
+from fixtures.tiny import assert_same_campaign
+from fixtures.victim import Kill
 from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.run.allocation import explaining_allocation
 from hpcda.cli import main
 from hpcda.errors import RunError
 from hpcda.filtering import particle as per_particle
 from hpcda.store import DamageError, EnsembleStore, lock, open_store
-from tests.launch import launch
-from tests.tiny import assert_same_campaign
 
 
 def analysis_of(folder):

@@ -11,6 +11,8 @@ from jax.experimental import pallas as pl
 from jax.sharding import NamedSharding, PartitionSpec
 
 import hpcda
+from fixtures.launch import launch
+from fixtures.ring import QUIET_RING
 from hpcda.campaign.estimate.cost import count_flop
 from hpcda.campaign.estimate.gpu import compiler
 from hpcda.campaign.estimate.gpu.compiler import PlannedWorld, compile_for
@@ -22,8 +24,6 @@ from hpcda.campaign.inputs import Inputs
 from hpcda.cli import main
 from hpcda.parallel import ParticleMap
 from hpcda.parallel.world import AXIS
-from tests.launch import launch
-from tests.ring import QUIET_RING
 
 needs_compiler = pytest.mark.skipif(
     not find_spec("jax_cuda12_plugin"), reason="needs XLA's GPU compiler: the cuda extra"

@@ -9,13 +9,12 @@ import pytest
 import xarray as xr
 
 import hpcda
-from benchmarks import official
+from fixtures import official, tiny
 from hpcda.data.grid import Grid
 from hpcda.models.gencast import Channels, stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.models.gencast.settings import Task
 from hpcda.observations.readers import ReadOptions, read_reports, write_csv
-from tests import tiny
 
 FIELDS = ("geopotential", *tiny.FIELDS)
 FILES = {

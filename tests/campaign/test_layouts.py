@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.ring import settings
+from fixtures.tiny import assert_same_campaign
 from hpcda.campaign.run.cycling import CycledEnsemble
 from hpcda.cli import main
 from hpcda.parallel import ParticleMap
@@ -15,8 +17,6 @@ from hpcda.store.bundles import read_bundle
 from hpcda.store.restart import Restart
 from tests.programs import forget
 from tests.ranks import standing_ranks, succeed
-from tests.ring import settings
-from tests.tiny import assert_same_campaign
 
 
 @pytest.fixture(scope="class")

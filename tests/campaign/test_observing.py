@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
 import hpcda
+from fixtures.tiny import assert_same_campaign
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.run.cycling import CycledEnsemble
 from hpcda.filtering.keys import Purpose, random_key
@@ -16,7 +17,6 @@ from hpcda.filtering.particle import propose
 from hpcda.observations.table import CycleTable
 from hpcda.store import EnsembleStore
 from tests.programs import sharing
-from tests.tiny import assert_same_campaign
 
 TIMES = {1: "2019-03-30T00:00", 2: "2019-03-30T12:00", 3: "2019-03-31T00:00", 4: "2019-03-31T12:00"}
 

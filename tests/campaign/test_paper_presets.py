@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hpcda
-from benchmarks import official
+from fixtures import official
 from hpcda.downloads.official import OBJECTS
 from hpcda.models.gencast import stand_ins
 from hpcda.observations.operators import Terrain

@@ -8,12 +8,12 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.tiny import assert_same_campaign
 from hpcda.campaign.inputs import Inputs
 from hpcda.cli import main
 from hpcda.filtering.keys import Purpose, random_key
 from hpcda.filtering.particle import propose
 from hpcda.store import EnsembleStore
-from tests.tiny import assert_same_campaign
 
 
 def test_the_folder_opens_with_plain_xarray(tiny_campaign):

@@ -9,13 +9,13 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.ring import QUIET_RING, settings, states
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.inputs.stored_analysis import StoredAnalysis
 from hpcda.cli import main
 from hpcda.models.lorenz96 import lorenz96
 from hpcda.store import EnsembleStore
 from tests.ranks import succeed
-from tests.ring import QUIET_RING, settings, states
 
 
 def particles(config, size, **initial):

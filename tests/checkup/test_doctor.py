@@ -6,13 +6,13 @@ import re
 import pytest
 
 import hpcda
+from fixtures.launch import launch
 from hpcda.checkup import supervision
 from hpcda.checkup.environment import conceal
 from hpcda.checkup.findings import CHECKS, FIRST_LINE, LAST_LINE, Checkup, Outcome, show
 from hpcda.checkup.job import block_of
 from hpcda.cli import main
 from hpcda.config.slurm import SlurmTable
-from tests.launch import launch
 
 SECRETS = {
     "AWS_SECRET_ACCESS_KEY": "planted/1+planted",

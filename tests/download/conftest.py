@@ -1,6 +1,6 @@
 import pytest
 
-from tests.download.server import serving
+from fixtures.server import serving
 
 
 @pytest.fixture(autouse=True)

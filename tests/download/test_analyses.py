@@ -8,13 +8,13 @@ import pytest
 import xarray as xr
 
 import hpcda
-from benchmarks import official
+from fixtures import official
+from fixtures.centres import MASK, OROGRAPHY, SEA, Gfs, Ifs, truth
 from hpcda.cli import main
 from hpcda.data.gridded import Frames
 from hpcda.downloads import analyses, providers
 from hpcda.downloads.transfer import AbsentError
 from hpcda.models.gencast.stand_ins import ATMOSPHERIC, LEVELS, STATIC, SURFACE, channels
-from tests.download.centres import MASK, OROGRAPHY, SEA, Gfs, Ifs, truth
 
 STEP = np.timedelta64(12, "h")
 START = np.datetime64("2026-05-12T00")  # the last frame with the old orography

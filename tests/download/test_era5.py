@@ -3,11 +3,11 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.tiny import write_inputs
 from hpcda.cli import main
 from hpcda.data.gridded import Frames
 from hpcda.models.gencast.stand_ins import ATMOSPHERIC, LEVELS, STATIC, SURFACE
 from tests.download.stores import ARCO, WB2, Arco, WeatherBench, encoded, hour_of, truth
-from tests.tiny import write_inputs
 
 RAIN = "total_precipitation_12hr"
 START, LATE = "2023-01-10T00:00", "2025-04-30T12:00"  # at the end of WeatherBench 2, and of ERA5

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import hpcda
+from fixtures.gdas import REAL, Gdas, key
+from fixtures.prepbufr_writer import split
 from hpcda.cli import main
 from hpcda.downloads import observations, transfer
 from hpcda.downloads.observations import PATTERN, cycle_file, fetch_cycle
 from hpcda.downloads.transfer import AbsentError
 from hpcda.errors import InputError, RunError
 from hpcda.observations.spool import find_files
-from tests.download.gdas import REAL, Gdas, key
-from tests.observations.prepbufr_writer import split
 
 START = "2020-12-31T06:00"
 TIMES = np.datetime64(START) + np.timedelta64(12, "h") * np.arange(1, 4)

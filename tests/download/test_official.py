@@ -3,13 +3,13 @@ from dataclasses import replace
 import pytest
 
 import hpcda
-from benchmarks import official
+from fixtures import official
+from fixtures.tiny import NETWORK
 from hpcda.cli import main
 from hpcda.data.grid import Grid
 from hpcda.locations import cache_folder
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
-from tests.tiny import NETWORK
 
 PAPER = "dm_graphcast/gencast/params/GenCast 1p0deg <2019.npz"
 MINI = "dm_graphcast/gencast/params/GenCast 1p0deg Mini <2019.npz"

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from fixtures.server import Handler
 from hpcda.downloads import transfer
 from hpcda.errors import InputError, RunError
-from tests.download.server import Handler
 
 DATA = np.random.default_rng(0).bytes(2**22)
 

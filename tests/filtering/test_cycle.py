@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.ring import RING, settings
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.run.engine import MemoryEngine
 from hpcda.data.times import minutes
@@ -15,7 +16,6 @@ from hpcda.filtering.methods import State, kernel
 from hpcda.filtering.settings import MethodName
 from hpcda.parallel import Ensemble, World
 from hpcda.store.diagnostics import reported
-from tests.ring import RING, settings
 
 METHODS = get_args(MethodName)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hpcda
-from benchmarks.skill import run_quietly, score
+from fixtures.campaigns import run_quietly, score
 from hpcda.campaign.run.engine import MemoryEngine
 from hpcda.data.grid import Grid
 from hpcda.filtering import constants, model_error

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
 from benchmarks.kalman import variance_error
-from benchmarks.linear_gaussian import LinearGaussian
+from fixtures.linear_gaussian import LinearGaussian
 from hpcda.diffusion import (
     DDIM,
     AdamsBashforth,

@@ -8,12 +8,12 @@ import pytest
 import xarray as xr
 
 import hpcda
-from benchmarks.skill import run_quietly
+from fixtures.campaigns import run_quietly
+from fixtures.ring import RING, states
 from hpcda.config.filter import FilterTable
 from hpcda.config.sampler import SamplerTable
 from hpcda.store.bundles import read_bundle
 from hpcda.store.predictions import read_predictions
-from tests.ring import RING, states
 
 WEIGHTS, CHURN = {"method": "auxiliary"}, {"method": "dpm_2s"}
 # By key: another value, and what else must be set for the key to matter.

@@ -12,9 +12,9 @@ from pathlib import Path
 import xarray as xr
 
 import hpcda
+from fixtures.ring import RING
 from hpcda.store.dropping import drop_old_cycles
 from tests.formats.make_sample import anonymous
-from tests.ring import RING
 
 SETTINGS = RING | {"cycles": 4, "output.every": 2, "output.report": False}
 

@@ -15,10 +15,9 @@ import tomli_w
 import xarray as xr
 
 import hpcda
-from benchmarks import official
+from fixtures import official, tiny
 from hpcda.data.grid import Grid
 from hpcda.models.gencast import Channels, stand_ins
-from tests import tiny
 
 TRAINING = {"steps": 3, "batch": 1, "width": 4, "blocks": 1, "heads": 1, "hops": 1, "mesh": 0}
 # Paths in the cache mean the same wherever the archive is unpacked.

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpcda
+from fixtures.tiny import NETWORK, assert_same_campaign
 from hpcda.campaign.estimate.cost import count_flop
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs import attention
@@ -23,7 +24,6 @@ from hpcda.models.gencast.mesh import icosphere
 from hpcda.models.gencast.tiles import build_tiles, compact_order
 from hpcda.parallel import join_world
 from hpcda.store import paths
-from tests.tiny import NETWORK, assert_same_campaign
 
 FUSED = Compute(attention="fused")
 

@@ -10,6 +10,10 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.centres import Ifs
+from fixtures.gdas import key
+from fixtures.providers import HOUR, SMALL, Providers, at
+from fixtures.server import serving
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.run.open_cycle import OpenCycle
 from hpcda.cli import main
@@ -17,10 +21,6 @@ from hpcda.live import catching_up
 from hpcda.live.schedule import checked
 from hpcda.store import lock, write_reference
 from hpcda.store.record import keep_record
-from tests.download.centres import Ifs
-from tests.download.gdas import key
-from tests.download.server import serving
-from tests.live.providers import HOUR, SMALL, Providers, at
 
 
 @pytest.fixture

@@ -8,12 +8,12 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.ring import QUIET_RING, RING, settings, states
 from hpcda.campaign.inputs import Inputs, twin
 from hpcda.cli import main
 from hpcda.data.grid import grid_of
 from hpcda.models.lorenz96 import lorenz96
 from hpcda.models.plugin import load_plugin
-from tests.ring import QUIET_RING, RING, settings, states
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 GLOBAL = """

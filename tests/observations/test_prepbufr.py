@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fixtures.prepbufr_writer import Writer, level, split, stack
 from hpcda.errors import InputError
 from hpcda.observations.readers import prepbufr, read_observations
 from hpcda.observations.readers.bufr_messages import parse
 from hpcda.observations.readers.ncep_bufr import Decoder
 from hpcda.observations.readers.prepbufr_levels import MNEMONICS
-from tests.observations.prepbufr_writer import Writer, level, split, stack
 
 REAL = "observations/rap.t06z.adpsfc.prepbufr.tm00"
 PREPRO, PREVENT, RADCOR, VIRTMP, OIQC = 1, 4, 6, 8, 10

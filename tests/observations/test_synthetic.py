@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.integrate import trapezoid
 
 import hpcda
+from fixtures.tiny import CONFIG
 from hpcda.campaign.run.cycling import CycledEnsemble
 from hpcda.config.tables import ObservationsTable
 from hpcda.data.grid import Grid
@@ -17,7 +18,6 @@ from hpcda.data.layout import Layout
 from hpcda.observations.operators import Terrain
 from hpcda.observations.synthetic import SyntheticObservations
 from hpcda.validation import validate
-from tests.tiny import CONFIG
 
 GRID, T, SST = Grid.equiangular(15), "temperature", "sea_surface_temperature"
 WIND = "u_component_of_wind", "v_component_of_wind"

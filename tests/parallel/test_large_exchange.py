@@ -1,4 +1,4 @@
-from tests.launch import launch
+from fixtures.launch import launch
 
 # The sender's untouched zeros take no memory, so this needs 2 GiB and not 4.
 JOB = """

@@ -4,7 +4,7 @@ import json
 import time
 from pathlib import Path
 
-from tests.launch import launch, mpiexec
+from fixtures.launch import launch, mpiexec
 
 FILTER_JOB = Path(__file__).with_name("filter_job.py")
 CLOSED_PORT = "http://127.0.0.1:9"

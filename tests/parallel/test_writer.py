@@ -2,9 +2,9 @@ import threading
 
 import pytest
 
+from fixtures.launch import launch
 from hpcda.errors import RunError
 from hpcda.parallel import BackgroundWriter, World
-from tests.launch import launch
 
 SLOW_RANK = """
 import sys, threading, pathlib

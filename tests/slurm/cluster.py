@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.launch import LAUNCHER_PREFIXES, finish, mpiexec
+from fixtures.launch import LAUNCHER_PREFIXES, finish, mpiexec
 
 SCRIPTS = Path(__file__).parents[2] / "slurm"
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")

@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import hpcda
-from tests.launch import open_mpi
+from fixtures.launch import open_mpi
+from fixtures.tiny import assert_same_campaign
 from tests.slurm.cluster import SCRIPTS, text_of
-from tests.tiny import assert_same_campaign
 
 SHORT = {"cycles": 4, "filter.method": "hybrid", "filter.particles": 4, "free.members": 2}
 SHORT["sampler.guidance"] = "mmps"  # the spectral solve magnifies rounding, which layouts change

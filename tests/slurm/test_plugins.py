@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 import hpcda
+from fixtures.launch import mpiexec, open_mpi
 from hpcda.cluster import mpi, resources, scripts, site
 from hpcda.cluster.mpi import Library, choose_plugin, sets_environment
 from hpcda.config.slurm import SlurmTable
 from hpcda.errors import InputError
-from tests.launch import mpiexec, open_mpi
 
 MPICH = "MPICH Version:      4.2.0\nMPICH configure:    --with-device=ch4:ofi"
 OPEN_MPI = "Open MPI v4.1.4, package: Debian OpenMPI, ident: 4.1.4"

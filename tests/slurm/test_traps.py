@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
+from fixtures.launch import finish
 from hpcda.parallel.gpus import bind_gpus, visible_gpus
-from tests.launch import finish
 from tests.slurm.cluster import SCRIPTS
 
 PROXIES = dict.fromkeys(["http_proxy", "https_proxy", "grpc_proxy"], "http://127.0.0.1:9")

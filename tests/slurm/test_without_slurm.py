@@ -10,14 +10,14 @@ import signal
 import pytest
 
 import hpcda
+from fixtures.launch import launch
+from fixtures.tiny import assert_same_campaign
 from hpcda.cli import main
 from hpcda.cluster import requeue
 from hpcda.cluster.jobs import Job, record_job
 from hpcda.cluster.signals import STOP_SIGNALS, StopRequest
 from hpcda.store import EnsembleStore, paths
 from hpcda.store.files import draft_of
-from tests.launch import launch
-from tests.tiny import assert_same_campaign
 
 SIGNAL_WHILE_IMPORTING = """
 import os, signal, sys

@@ -7,9 +7,9 @@ import pytest
 import tomli_w
 
 import hpcda
+from fixtures.ring import RING, states
 from hpcda.cli import main
 from hpcda.studies.plan import read_plan
-from tests.ring import RING, states
 from tests.verification.conftest import browser, visit  # noqa: F401
 
 FIGURES = {"sharp.toml": 0.25, "blurred.toml": 0.5}

@@ -11,12 +11,12 @@ import pytest
 from scipy import stats
 
 import hpcda
+from fixtures.ring import RING, settings, states
 from hpcda.cli import main
 from hpcda.store import EnsembleStore, lock
 from hpcda.studies import local
 from hpcda.studies.grid import parse_axes
 from hpcda.studies.plan import read_plan
-from tests.ring import RING, settings, states
 from tests.verification.conftest import browser, visit  # noqa: F401
 
 pytestmark = pytest.mark.same_programs

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import hpcda
-from tests.verification.made_up import MadeUp
+from fixtures.made_up import MadeUp
 
 
 @pytest.fixture(scope="session")

@@ -9,12 +9,12 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.made_up import SEA, MadeUp, write_plane
+from fixtures.ring import states
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
 from hpcda.store import Keep
 from hpcda.verification.page import packing
-from tests.ring import states
-from tests.verification.made_up import SEA, MadeUp, write_plane
 
 MARKUP = "=<img src=x onerror=alert(1)>\"'$\\frac$&amp;<!--<script>"
 STORES = ("reference", "analysis", "smoothed")

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.tiny import assert_same_campaign
 from hpcda.campaign.inputs import Inputs
 from hpcda.filtering.keys import Purpose, random_key
 from hpcda.filtering.particle import propose
@@ -14,7 +15,6 @@ from hpcda.store import DamageError
 from hpcda.store.draws import draws_path, read_draws
 from hpcda.verification.predictive import Predictive, read_predictive
 from hpcda.verification.results import Results
-from tests.tiny import assert_same_campaign
 
 
 @pytest.fixture(scope="module")

@@ -8,12 +8,12 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures.made_up import SEA, MadeUp, time_of
 from hpcda.campaign.forecasting import plan_forecast
 from hpcda.config.loading import to_toml
 from hpcda.models.gencast import stand_ins
 from hpcda.store.record import as_begun, check_record, keep_record, read_record
 from hpcda.verification.published import caveats
-from tests.verification.made_up import SEA, MadeUp, time_of
 
 MARKUP = "<img src=x onerror=alert(1)>"
 TABLE = {

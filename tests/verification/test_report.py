@@ -16,6 +16,7 @@ import xarray as xr
 from PIL import Image
 
 import hpcda
+from fixtures.made_up import MadeUp
 from hpcda.cli import main
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
@@ -33,7 +34,6 @@ from hpcda.verification.results import Field, Results
 from hpcda.verification.surface import Surface
 from hpcda.verification.tasks import task_runner
 from hpcda.verification.verdict import judge
-from tests.verification.made_up import MadeUp
 
 SMALL = Layout(Grid.equiangular(15), (), ("temperature",), (500,))
 

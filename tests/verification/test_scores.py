@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpcda
+from fixtures.made_up import SEA, MadeUp, write_plane
 from hpcda.store import DamageError, Keep
 from hpcda.verification import metrics
 from hpcda.verification.results import Results
@@ -19,7 +20,6 @@ from hpcda.verification.scores import score
 from hpcda.verification.surface import Surface
 from hpcda.verification.tables import saved_scores
 from hpcda.verification.tasks import task_runner
-from tests.verification.made_up import SEA, MadeUp, write_plane
 
 GRID = ["lat", "lon"]
 
