@@ -35,3 +35,7 @@ def test_the_first_name_of_open_store_stays():
     from hpcda.campaign.store import open_store
 
     assert open_store is hpcda.open_store
+
+
+def test_every_public_name_is_found():
+    assert all(getattr(hpcda, name) for name in hpcda.__all__)
