@@ -6,6 +6,7 @@ from pathlib import Path
 from hpcda.errors import InputError
 
 _PACKAGE = Path(__file__).parent
+PRESETS = {path.stem: path for path in sorted(_PACKAGE.glob("config/presets/*.toml"))}
 
 # The official files have their bucket's names in the cache.
 CHECKPOINTS = {

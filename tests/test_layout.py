@@ -1,6 +1,8 @@
 """Imports point one way, as docs/architecture.md draws them."""
 
+import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -29,6 +31,30 @@ def test_the_parts_do_not_know_the_whole(package):
 def test_the_maths_knows_no_files_ranks_or_clocks(package):
     assert imported(package) <= ARRAYS_ONLY
     assert not imported(package, r"(\w+)") & {"pathlib", "os", "time", "mpi4py", "xarray", "pandas"}
+
+
+def test_the_rooms_of_a_campaign_know_only_those_before_them():
+    rooms = ["inputs", "programs", "estimate", "run"]
+    for count, room in enumerate(rooms, 1):
+        assert imported(f"campaign/{room}", r"hpcda\.campaign\.(\w+)") <= set(rooms[:count])
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too."""
+    modules = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    modules = {name.removesuffix(".__init__"): path for name, path in modules.items()}
+    graph = TopologicalSorter()
+    for name, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                graph.add(name, *(alias.name for alias in node.names))
+            elif isinstance(node, ast.ImportFrom):
+                for inner in (f"{node.module}.{alias.name}" for alias in node.names):
+                    graph.add(name, inner if inner in modules else node.module)
+    graph.prepare()  # which raises, and names the circle
 
 
 def test_the_first_name_of_open_store_stays():

@@ -1,1 +1,1 @@
-"""A campaign: its configuration, its run loop and its store."""
+"""A campaign. Imports point one way: `run` → `estimate` → `programs` → `inputs`."""

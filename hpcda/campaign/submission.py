@@ -6,7 +6,6 @@ from pathlib import Path
 
 from hpcda.campaign.estimate.job_needs import check_jobs, rank_bytes, report_bytes
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.run.cycling import ensemble_stores
 from hpcda.cluster.jobs import record_job
 from hpcda.cluster.scripts import (
     campaign_job,
@@ -46,7 +45,7 @@ def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
     check_jobs(inputs)
     command = run_command(config.slurm, shlex.quote(str(folder)))
     hashes = inputs.examine()
-    stores = ensemble_stores(inputs, folder)
+    stores = inputs.stores(folder)
     campaign = campaign_job(config.slurm, folder, command, rank_bytes(inputs))
     if dry_run:
         check_record(folder, config, hashes, max(store.cycles for store in stores))

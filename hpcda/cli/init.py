@@ -6,7 +6,7 @@ hpcda init demo > my.toml
 import argparse
 
 import hpcda
-from hpcda.config.loading import PRESETS
+from hpcda.locations import PRESETS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,14 +12,14 @@ import tomli_w
 
 from hpcda.config.tables import Config
 from hpcda.config.versions import FORMAT_VERSION
+from hpcda.data.layout import Layout
 from hpcda.errors import InputError, suggest
 from hpcda.importing import anchor_function
-from hpcda.locations import anchor
+from hpcda.locations import PRESETS, anchor
 from hpcda.text import read_text
 from hpcda.validation import Key, keys_marked, validate
 
 MAX_BYTES = 2**20
-PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 _PATH_KEYS = set(keys_marked(Config, Key.PATH))
 _SLIPS = {
     r"^\s*```": "Remove the code fence",
@@ -67,6 +67,19 @@ def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None
             with suppress(InputError):
                 return validate(Config, values | {"version": 2}, name, folder)
         raise
+
+
+def check_published(config: Config, layout: Layout) -> None:
+    """Refuse a field that the model lacks. A preset's own may stay, to run another model."""
+    if not (table := config.published):
+        return
+    known = [name if level is None else f"{name}@{level}" for name, level in layout.channels]
+    own = load_config(PRESETS[table.preset]).published if table.preset else None
+    for key in table.fields:
+        if key not in known and not (own and key in own.fields):
+            raise InputError(
+                f"[published] has the field {key!r}, which the model lacks. {suggest(key, known)}"
+            )
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, StrictInt, field_validator, model_validator
 
-from hpcda.data.layout import Layout
-from hpcda.errors import InputError, suggest
+from hpcda.errors import suggest
+from hpcda.locations import PRESETS
 from hpcda.validation import Table
 
 Errors = dict[str, Annotated[float, Field(gt=0, strict=True)]]
@@ -29,19 +29,6 @@ class PublishedTable(Table):
     def fields(self) -> list[str]:
         return list(self.filter | self.free)
 
-    def check_fields(self, layout: Layout) -> None:
-        """Refuse a field that the model lacks. A preset's own may stay, to run another model."""
-        from hpcda.config.loading import PRESETS, load_config  # which imports this module
-
-        known = [name if level is None else f"{name}@{level}" for name, level in layout.channels]
-        own = load_config(PRESETS[self.preset]).published if self.preset else None
-        for key in self.fields:
-            if key not in known and not (own and key in own.fields):
-                raise InputError(
-                    f"[published] has the field {key!r}, which the model lacks. "
-                    f"{suggest(key, known)}"
-                )
-
     @field_validator("cycles", mode="before")
     @classmethod
     def _is_a_range(cls, given: Any) -> Any:
@@ -53,8 +40,6 @@ class PublishedTable(Table):
     @field_validator("preset")
     @classmethod
     def _exists(cls, name: str | None) -> str | None:
-        from hpcda.config.loading import PRESETS  # which imports this module
-
         if name is not None and name not in PRESETS:
             raise ValueError(f"There is no preset {name!r}. {suggest(name, PRESETS).rstrip('.')}")
         return name

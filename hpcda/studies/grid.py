@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.inputs.twin import TRUTH_KEY, truth_identity
-from hpcda.campaign.run.cycling import ensemble_stores
 from hpcda.config.loading import load_config
 from hpcda.config.tables import Config
 from hpcda.errors import InputError, naming
@@ -81,7 +80,7 @@ def check_grid(
                 own = load_config(first, {"seed": seed})
                 if TRUTH_KEY in hashes:
                     hashes = hashes | {TRUTH_KEY: truth_identity(own)}
-                done = [store.cycles for store in ensemble_stores(inputs, place)]
+                done = [store.cycles for store in inputs.stores(place)]
                 check_record(place, own, hashes, max(done))
                 checked.append(Checked(run, own, hashes, done))
     return checked

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hpcda.config.loading import PRESETS, load_config
+from hpcda.config.loading import load_config
 from hpcda.config.published import PublishedTable
 from hpcda.config.tables import Config
+from hpcda.locations import PRESETS
 from hpcda.store.record import as_begun, flatten
 from hpcda.validation import Key, keys_marked
 from hpcda.verification.metrics import mean_scores

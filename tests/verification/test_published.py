@@ -10,7 +10,7 @@ import xarray as xr
 import hpcda
 from fixtures.made_up import SEA, MadeUp, time_of
 from hpcda.campaign.forecasting import plan_forecast
-from hpcda.config.loading import to_toml
+from hpcda.config.loading import check_published, to_toml
 from hpcda.models.gencast import stand_ins
 from hpcda.store.record import as_begun, check_record, keep_record, read_record
 from hpcda.verification.published import caveats
@@ -131,11 +131,11 @@ def test_the_page_has_the_table_and_its_caveats_as_text(campaign, visit, monkeyp
 )
 def test_a_faulty_table_is_named(changes, message):
     with pytest.raises(hpcda.InputError, match=re.escape(message)):
-        carrying(**changes).published.check_fields(stand_ins.channels(30).state)
+        check_published(carrying(**changes), stand_ins.channels(30).state)
 
 
 def test_a_preset_runs_with_a_model_that_lacks_its_figures_fields():
-    assert hpcda.load_config("paper").published.check_fields(MadeUp.layout) is None
+    check_published(hpcda.load_config("paper"), MadeUp.layout)
     assert hpcda.load_config("paper", {"published": {}}).published is None
 
 

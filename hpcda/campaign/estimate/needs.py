@@ -15,7 +15,6 @@ from hpcda.campaign.estimate.cost import count_flop, memory_bytes
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.programs.spectrum import basis_for, needs_spectrum
-from hpcda.campaign.run.cycling import ensemble_stores
 from hpcda.diffusion.spectrum import Spectrum, as_fields
 from hpcda.filtering import constants
 from hpcda.filtering.kalman import turns_of
@@ -175,7 +174,7 @@ def learned_bytes(inputs: Inputs) -> int:
 
 def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
     """The most that each large part of the folder holds, without its metadata."""
-    config, stores = inputs.config, ensemble_stores(inputs, Path())
+    config, stores = inputs.config, inputs.stores(Path())
     sizes = {
         store.path.name: sum(map(_array_bytes, store.arrays(config.cycles).values()))
         for store in stores

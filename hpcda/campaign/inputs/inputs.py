@@ -17,7 +17,7 @@ from hpcda.campaign.inputs.observing import Observing
 from hpcda.campaign.inputs.opening import open_reference, open_start
 from hpcda.campaign.inputs.stored_analysis import StoredAnalysis, is_campaign
 from hpcda.campaign.inputs.twin import TRUTH_KEY, Twin, truth_identity
-from hpcda.config.loading import load_config
+from hpcda.config.loading import check_published, load_config
 from hpcda.config.tables import Config
 from hpcda.data.gridded.orientation import Orientation, check_land
 from hpcda.data.gridded.pieces import SEA
@@ -25,7 +25,8 @@ from hpcda.data.times import minutes, show
 from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError
 from hpcda.filtering.observed import Observed
-from hpcda.store import paths
+from hpcda.store import EnsembleStore, Keep, paths
+from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics
 from hpcda.store.record import ENSEMBLE_KEY, read_record, reports_key
 
 # Among the hashes of every campaign that was not begun under the first rules.
@@ -62,8 +63,7 @@ class Inputs:
             self.seed = zlib.crc32(f"{config.seed} after {start.taken[1]}".encode()) % 2**31
 
         self.layout, self._read, self._static = layouts = self.loader.layouts(start.first.grid)
-        if config.published:
-            config.published.check_fields(self.layout)
+        check_published(config, self.layout)
         later = self.time(np.arange(1, config.cycles + 1))
         self._reference, self.verified = open_reference(config, self.loader, start, later, layouts)
         self._ground = start.first.static(self._static, start.taken[1])
@@ -104,6 +104,20 @@ class Inputs:
         """What a cycle assimilates if the forecast rejects nothing."""
         table = self.observing.table(cycle)
         return table.observed(table.unchecked()) if table else None
+
+    def stores(self, folder: Path) -> list[EnsembleStore]:
+        """The filter's store, then the free ensemble's if there is one. Nothing is written."""
+        config = self.config
+        keep = Keep(config.output.members, config.output.variables, config.output.every)
+        ensembles = [
+            ("analysis", config.filter.particles, filter_diagnostics(config.filter.build())),
+            ("free", config.free_members, FREE_DIAGNOSTICS),
+        ]
+        return [
+            EnsembleStore(folder, name, self.layout, members, keep, diagnostics)
+            for name, members, diagnostics in ensembles
+            if members
+        ]
 
     def reference_frames(self) -> xr.Dataset:
         """What `reference.zarr` holds, lazily."""

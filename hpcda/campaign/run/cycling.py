@@ -1,12 +1,10 @@
 """One ensemble and its store, taken through a campaign cycle by cycle."""
 
 from functools import partial
-from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs.spectrum import campaign_spectrum, needs_spectrum
 from hpcda.campaign.run.context import RunContext
 from hpcda.campaign.run.open_cycle import OpenCycle, stored_memory
@@ -18,23 +16,8 @@ from hpcda.filtering.records import Info, Memory
 from hpcda.filtering.settings import Filter
 from hpcda.parallel import Ensemble
 from hpcda.parallel.writer import Closing
-from hpcda.store import EnsembleStore, Keep
-from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics, reported
-
-
-def ensemble_stores(inputs: Inputs, folder: Path) -> list[EnsembleStore]:
-    """The filter's store, then the free ensemble's if there is one. Nothing is written."""
-    config = inputs.config
-    keep = Keep(config.output.members, config.output.variables, config.output.every)
-    ensembles = [
-        ("analysis", config.filter.particles, filter_diagnostics(config.filter.build())),
-        ("free", config.free_members, FREE_DIAGNOSTICS),
-    ]
-    return [
-        EnsembleStore(folder, name, inputs.layout, members, keep, diagnostics)
-        for name, members, diagnostics in ensembles
-        if members
-    ]
+from hpcda.store import EnsembleStore
+from hpcda.store.diagnostics import reported
 
 
 class CycledEnsemble:

@@ -17,7 +17,7 @@ from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.programs.free_draws import FreeDraws
 from hpcda.campaign.run.allocation import explaining_allocation
 from hpcda.campaign.run.context import RunContext
-from hpcda.campaign.run.cycling import CycledEnsemble, ensemble_stores
+from hpcda.campaign.run.cycling import CycledEnsemble
 from hpcda.campaign.run.open_cycle import take_over
 from hpcda.campaign.run.tables import Tables
 from hpcda.cluster.jobs import own_job, record_job
@@ -69,7 +69,7 @@ def _run_locked(
         share_programs = stack.enter_context(compilation_cache())
         with world.agreeing():
             inputs = Inputs(config, folder)
-            stores = ensemble_stores(inputs, folder)
+            stores = inputs.stores(folder)
             if world.is_root:
                 hashes = inputs.examine()
                 check_lock = stack.enter_context(lock(folder))
