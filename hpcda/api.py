@@ -205,7 +205,7 @@ def sweep(
 def status(folder: str | Path) -> CampaignStatus | SweepStatus:
     """How far the campaign or sweep in `folder` has come, and what its Slurm job is doing."""
     from hpcda.cluster.status import read_status
-    from hpcda.studies.plan import is_sweep
+    from hpcda.store.sweep import is_sweep
     from hpcda.studies.status import read_sweep_status
 
     return (read_sweep_status if is_sweep(Path(folder)) else read_status)(Path(folder))
@@ -229,7 +229,7 @@ def report(
 
     For a sweep's folder, it compares the settings over the runs that are complete.
     """
-    from hpcda.studies.plan import is_sweep
+    from hpcda.store.sweep import is_sweep
     from hpcda.verification.report import make_report
 
     target = Path(folder if out is None else out)

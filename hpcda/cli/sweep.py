@@ -42,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> None:
     with nullcontext() if arguments.submit or arguments.dry_run else listening():
         from hpcda.config.loading import parse_overrides
+        from hpcda.store.sweep import CONFIG_KEY
         from hpcda.studies.grid import parse_axes
-        from hpcda.studies.plan import CONFIG_KEY
 
         configs, axes = arguments.configs, parse_axes(arguments.vary)
         if CONFIG_KEY in axes:

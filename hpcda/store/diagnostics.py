@@ -65,8 +65,8 @@ def filter_diagnostics(settings: Filter) -> dict[str, Diagnostic]:
 
 def reported(settings: Filter, info: Info) -> dict[str, Any]:
     """The values that come from a cycle's `info`, by the store's names."""
-    alpha, n_eff, weight, _ = info.selection
-    rows: dict[str, Any] = {"alpha": alpha, "n_eff": n_eff, "weight": weight}
+    chosen = info.selection
+    rows: dict[str, Any] = {"alpha": chosen.alpha, "n_eff": chosen.n_eff, "weight": chosen.weight}
     rows |= {"log_likelihood": info.log_likelihood, "observations_used": info.observations_used}
     if settings.pooled:
         rows |= dict.fromkeys(_MODEL_ERROR, info.model_error) | {"held_out": 1.0}

@@ -1,16 +1,15 @@
 """What a cycle has settled so far, and a restart must find unchanged."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from hpcda.filtering.records import Info, Memory, Selection
+from hpcda.store import DamageError, EnsembleStore, files, paths
 
 FORMAT_VERSION = 3  # the first that a plan states
-
-_CHECK = "verdict", "forecast_mean", "forecast_spread"
-_SELECTION = "alpha", "n_eff", "weight", "ancestor"
 
 
 class BackgroundCheck(NamedTuple):
@@ -38,22 +37,28 @@ class Plan(NamedTuple):
         """From a bundle, which may be empty."""
         check, info = None, None
         if "verdict" in arrays:
-            check = BackgroundCheck(*(arrays[name] for name in _CHECK))
+            check = BackgroundCheck(
+                arrays["verdict"], arrays["forecast_mean"], arrays["forecast_spread"]
+            )
         if "observations_used" in arrays:
             selection = Selection.of_all(size)
             if "alpha" in arrays:
-                selection = Selection._make(arrays[name][()] for name in _SELECTION)
+                selection = Selection(
+                    arrays["alpha"][()], arrays["n_eff"][()], arrays["weight"], arrays["ancestor"]
+                )
             info = Info(int(arrays["observations_used"]), arrays["log_likelihood"], selection)
         return cls(arrays.get("replaced", np.zeros(size, bool)), check, info)
 
     def arrays(self) -> dict[str, Any]:
         """Of the `info`, a restart needs only the particle filters' part."""
         arrays: dict[str, Any] = {"format": FORMAT_VERSION, "replaced": self.replaced}
-        if self.info:
-            arrays |= dict(zip(_SELECTION, self.info.selection, strict=True))
-            arrays |= dict(zip(_CHECK, self.check or (), strict=False))
-            arrays["log_likelihood"] = self.info.log_likelihood
-            arrays["observations_used"] = self.info.observations_used
+        if not self.info:
+            return arrays
+        arrays["alpha"], arrays["n_eff"], arrays["weight"], arrays["ancestor"] = self.info.selection
+        if self.check:
+            arrays["verdict"], arrays["forecast_mean"], arrays["forecast_spread"] = self.check
+        arrays["log_likelihood"] = self.info.log_likelihood
+        arrays["observations_used"] = self.info.observations_used
         return arrays
 
 
@@ -65,17 +70,39 @@ def memory_arrays(memory: Memory) -> dict[str, Any]:
     return arrays | {"renewals": memory.renewals, "regression": memory.regression}
 
 
-def read_memory(arrays: Mapping[str, np.ndarray]) -> Memory:
-    """From a complete cycle's bundle. One of an earlier format has none."""
+def stored_memory(store: EnsembleStore, cycle: int) -> Memory:
+    """What a Kalman method knew at the end of a complete cycle. An earlier format has none."""
+    try:
+        arrays = store.restart.load_plan(cycle) or {}
+    except DamageError as error:
+        raise DamageError(
+            f"{paths.plan(store.restart.path, cycle)} is damaged. It holds what was learned "
+            "of the model's error. Restore it, or delete this one file to learn that anew."
+        ) from error
     if "memory_cycles" not in arrays:
         return Memory()
     changes = [arrays[key] for age in range(len(arrays)) if (key := f"change_{age}") in arrays]
     return Memory(
-        int(arrays["memory_cycles"]),
-        float(arrays["model_error"]),
-        tuple(changes),
-        int(arrays["renewals"]),
-        float(arrays["regression"]),
-        arrays.get("climate"),
-        arrays.get("noise"),
+        cycles=int(arrays["memory_cycles"]),
+        model_error=float(arrays["model_error"]),
+        changes=tuple(changes),
+        renewals=int(arrays["renewals"]),
+        regression=float(arrays["regression"]),
+        climate=arrays.get("climate"),
+        noise=arrays.get("noise"),
     )
+
+
+def take_over(store: EnsembleStore) -> bool:
+    """Whether an earlier release's Kalman update left the store. Its half-done cycle is deleted."""
+    restart, cycles = store.restart, store.cycles
+    plans = {}
+    for cycle in (cycles, cycles + 1):
+        with suppress(DamageError):  # which is reported where the plan is needed
+            plans[cycle] = restart.load_plan(cycle)
+    old = [cycle for cycle, plan in plans.items() if plan and "format" not in plan]
+    if old:
+        files.remove(restart.folder(cycles + 1))
+    if cycles in old:
+        restart.save_plan(cycles, Plan.of(plans[cycles] or {}, store.members).arrays())
+    return bool(old)

@@ -10,15 +10,20 @@ from hpcda.store.bundles import read_bundle, write_bundle
 FORMAT_VERSION = 3  # which may have weights
 MAX_VALUES = 2**28  # particles × observations, of predictions: 1 GiB
 
-_NAMES: dict[type, tuple[str, ...]] = {
-    Predictions: ("values", "error", "predicted", "probes", "group", "positions"),
-    Weights: ("centres", "turns", "weights"),
-}
-
 
 def write_predictions(folder: Path, cycle: int, record: Predictions | Weights) -> None:
-    arrays = dict(zip(_NAMES[type(record)], record, strict=True))
-    write_bundle(_path(folder, cycle), arrays | {"format": FORMAT_VERSION})
+    if isinstance(record, Weights):
+        arrays = {"centres": record.centres, "turns": record.turns, "weights": record.values}
+    else:
+        arrays = {
+            "values": record.values,
+            "error": record.error,
+            "predicted": record.predicted,
+            "probes": record.probes,
+            "group": record.group,
+            "positions": record.positions,
+        }
+    write_bundle(_path(folder, cycle), {**arrays, "format": FORMAT_VERSION})
 
 
 def read_predictions(folder: Path, cycle: int) -> Predictions | Weights:
@@ -26,10 +31,15 @@ def read_predictions(folder: Path, cycle: int) -> Predictions | Weights:
     if arrays["format"] > FORMAT_VERSION:
         raise InputError(f"{path} was written by a newer hpcda. Upgrade hpcda.")
     if "weights" in arrays:
-        return Weights(*(arrays[name] for name in _NAMES[Weights]))
-    if "pool_members" in arrays:  # format 2, whose probes were turned
-        arrays["probes"] = arrays["pool_probes"]
-    return Predictions(*(arrays[name] for name in _NAMES[Predictions]))
+        return Weights(centres=arrays["centres"], turns=arrays["turns"], values=arrays["weights"])
+    return Predictions(
+        values=arrays["values"],
+        error=arrays["error"],
+        predicted=arrays["predicted"],
+        probes=arrays["pool_probes" if "pool_members" in arrays else "probes"],  # format 2's name
+        group=arrays["group"],
+        positions=arrays["positions"],
+    )
 
 
 def _path(folder: Path, cycle: int) -> Path:

@@ -18,7 +18,7 @@ from hpcda.config.tables import Config
 from hpcda.errors import InputError, naming
 from hpcda.store import lock, paths
 from hpcda.store.record import as_begun, check_record, keep_record
-from hpcda.studies.plan import CONFIG_KEY, REPORT_FILES, Run, is_sweep, label_of, write_plan
+from hpcda.store.sweep import CONFIG_KEY, REPORT_FILES, Run, is_sweep, label_of, write_plan
 
 MAX_RUNS = 1000  # the size that Slurm allows an array by default
 

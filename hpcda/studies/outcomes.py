@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hpcda.studies.plan import Run
+from hpcda.store.sweep import Run
 from hpcda.verification.clock import Clock
 from hpcda.verification.findings import CURVES, Findings
 from hpcda.verification.published import beside_published

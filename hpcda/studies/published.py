@@ -4,9 +4,9 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from hpcda.store.sweep import CONFIG_KEY
 from hpcda.studies.intervals import Seeds, estimate
 from hpcda.studies.outcomes import Outcome
-from hpcda.studies.plan import CONFIG_KEY
 from hpcda.verification.published import ENSEMBLES, cells, first_few
 from hpcda.verification.results import Field
 

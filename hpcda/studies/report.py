@@ -9,10 +9,10 @@ from hpcda.errors import InputError
 from hpcda.progress import Progress
 from hpcda.store.files import make_folder
 from hpcda.store.progress import cycles_done
+from hpcda.store.sweep import CONFIG_KEY, Run, read_plan
 from hpcda.studies.intervals import CONFIDENCE, Seeds, effects, measure
 from hpcda.studies.outcomes import Outcome
 from hpcda.studies.page import write_page
-from hpcda.studies.plan import CONFIG_KEY, Run, read_plan
 from hpcda.studies.plots import write_figures
 from hpcda.studies.published import beside_each
 from hpcda.studies.tables import format_summary, write_tables

@@ -6,7 +6,7 @@ from pathlib import Path
 from hpcda.cluster.jobs import Job
 from hpcda.cluster.status import ask_slurm, folder_state, status_table
 from hpcda.store.progress import cycles_done
-from hpcda.studies.plan import read_plan
+from hpcda.store.sweep import read_plan
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def beside_published(results: Results) -> dict[str, Any] | None:
             name: _mean_rmse(results, name, field, rows.values(), weights) for name in ENSEMBLES
         }
         theirs = {f"published_{name}": getattr(table, name).get(field.key) for name in ENSEMBLES}
-        scores.append({"field": field.key} | field._asdict() | ours | theirs)
+        scores.append({"field": field.key} | field.entry() | ours | theirs)
     return table.model_dump(mode="json", exclude=set(ENSEMBLES)) | {
         "scored_cycles": list(rows),
         "differences": _differences(results, config, table.preset) if table.preset else None,

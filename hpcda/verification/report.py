@@ -92,7 +92,7 @@ def _checked(point: Sequence[float], results: Results) -> Sequence[float]:
 def _departure_rows(findings: Findings) -> list[dict[str, Any]]:
     span = findings.results.second_half()
     return [
-        findings.results.field(str(key))._asdict()
+        findings.results.field(str(key)).entry()
         | {"group": group, "count": int(row["count"])}
         | {name: number(value) for name, value in row.drop("count").items()}
         for group in ("used", "withheld")

@@ -56,6 +56,10 @@ class Field(NamedTuple):
         doubled = " ".join(f"{term[1]}{2 * int(term[2] or 1)}" for term in terms if term)
         return self._replace(units=doubled).unit_label
 
+    def entry(self) -> dict[str, Any]:
+        """As the summary and the page name it."""
+        return {"variable": self.variable, "level": self.level, "units": self.units}
+
     def with_units(self, quantity: str) -> str:
         return f"{quantity} ({self.unit_label})" if self.unit_label else quantity
 

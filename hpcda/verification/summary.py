@@ -18,7 +18,7 @@ def summarise(results: Results, scores: xr.Dataset) -> dict[str, Any]:
     time = results.times[results.row(results.scored)]
     last = {name: scores[name].sel(time=time).values for name in SCALARS}
     rows = [
-        field._asdict()
+        field.entry()
         | {
             ensemble: {name: number(values[place, column]) for name, values in last.items()}
             for place, ensemble in enumerate(results.stores)

@@ -34,7 +34,11 @@ def judge(findings: Findings) -> dict[str, Any]:
     """The keys that the full report adds to the summary."""
     checks = [_collapse, _wrong_spread, _misfit, _divergence, _harm, _bounds]
     checks += [_rejections, _replacements]
-    concerns = [concern._asdict() for check in checks for concern in check(findings)]
+    concerns = [
+        {"kind": kind, "title": title, "evidence": evidence, "advice": advice}
+        for check in checks
+        for kind, title, evidence, advice in check(findings)
+    ]
     return {"verdict": headline(findings, findings.results.scored), "warnings": concerns}
 
 

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 
 from fixtures.ring import RING, settings, states
-from hpcda.studies.plan import read_plan
+from hpcda.store.sweep import read_plan
 from tests.slurm.cluster import text_of
 
 AWKWARD = """Ann's "best" sweep; $HOME `id` #1"""

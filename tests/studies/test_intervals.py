@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hpcda.store.sweep import Run
 from hpcda.studies.intervals import effects, estimate
-from hpcda.studies.plan import Run
 from hpcda.verification.findings import RATIOS
 
 

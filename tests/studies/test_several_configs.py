@@ -9,7 +9,7 @@ import tomli_w
 import hpcda
 from fixtures.ring import RING, states
 from hpcda.cli import main
-from hpcda.studies.plan import read_plan
+from hpcda.store.sweep import read_plan
 from tests.verification.conftest import browser, visit  # noqa: F401
 
 FIGURES = {"sharp.toml": 0.25, "blurred.toml": 0.5}

@@ -14,9 +14,9 @@ import hpcda
 from fixtures.ring import RING, settings, states
 from hpcda.cli import main
 from hpcda.store import EnsembleStore, lock
+from hpcda.store.sweep import read_plan
 from hpcda.studies import local
 from hpcda.studies.grid import parse_axes
-from hpcda.studies.plan import read_plan
 from tests.verification.conftest import browser, visit  # noqa: F401
 
 pytestmark = pytest.mark.same_programs

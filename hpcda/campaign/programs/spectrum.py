@@ -62,11 +62,12 @@ def campaign_spectrum(
     world: World, inputs: Inputs, model: CompiledModel, folder: Path, pause: Callable[[], None]
 ) -> Spectrum:
     """The one in the campaign's folder, which is estimated if there is none."""
-    if not (arrays := world.on_root(lambda: read_spectrum(folder))):
-        arrays = estimate_spectrum(world, inputs, model, pause)._asdict()
-        del arrays["basis"]
-        world.on_root(lambda: write_spectrum(folder, arrays))
-    return world.replicate(Spectrum(basis_for(inputs.layout.grid, model.z_shape), **arrays))
+    if stored := world.on_root(lambda: read_spectrum(folder)):
+        spectrum = Spectrum(basis_for(inputs.layout.grid, model.z_shape), *stored)
+    else:
+        spectrum = estimate_spectrum(world, inputs, model, pause)
+        world.on_root(lambda: write_spectrum(folder, spectrum))
+    return world.replicate(spectrum)
 
 
 def _draws(

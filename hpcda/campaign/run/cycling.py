@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcda.campaign.programs.spectrum import campaign_spectrum, needs_spectrum
 from hpcda.campaign.run.context import RunContext
-from hpcda.campaign.run.open_cycle import OpenCycle, stored_memory
+from hpcda.campaign.run.open_cycle import OpenCycle
 from hpcda.campaign.run.stored_engine import StoredEngine
 from hpcda.data.times import minutes
 from hpcda.filtering.keys import Key
@@ -18,6 +18,7 @@ from hpcda.parallel import Ensemble
 from hpcda.parallel.writer import Closing
 from hpcda.store import EnsembleStore
 from hpcda.store.diagnostics import reported
+from hpcda.store.plan import stored_memory
 
 
 class CycledEnsemble:

@@ -18,7 +18,6 @@ from hpcda.campaign.programs.free_draws import FreeDraws
 from hpcda.campaign.run.allocation import explaining_allocation
 from hpcda.campaign.run.context import RunContext
 from hpcda.campaign.run.cycling import CycledEnsemble
-from hpcda.campaign.run.open_cycle import take_over
 from hpcda.campaign.run.tables import Tables
 from hpcda.cluster.jobs import own_job, record_job
 from hpcda.cluster.requeue import Requeuer
@@ -29,6 +28,7 @@ from hpcda.parallel import BackgroundWriter, World
 from hpcda.progress import Progress
 from hpcda.store import EnsembleStore, lock, paths, write_reference
 from hpcda.store.files import remove_drafts, writing
+from hpcda.store.plan import take_over
 from hpcda.store.record import as_begun, keep_record
 
 Compiler = Callable[[World, Inputs], CompiledModel]

@@ -6,7 +6,6 @@ member that follows from it. Every rank's files are on disk before the cycle is 
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,8 +15,8 @@ from hpcda.campaign.run.member_files import write_members
 from hpcda.filtering.records import Memory
 from hpcda.parallel import BackgroundWriter, World
 from hpcda.parallel.writer import Closing
-from hpcda.store import DamageError, EnsembleStore, files, paths
-from hpcda.store.plan import Plan, memory_arrays, read_memory
+from hpcda.store import EnsembleStore
+from hpcda.store.plan import Plan, memory_arrays
 from hpcda.store.restart import Restart
 
 
@@ -98,30 +97,3 @@ class OpenCycle:
     def complete(self, *contents: Any) -> Closing:
         """With the arguments of `EnsembleStore.commit` that follow the cycle's number."""
         return self._writer.close(partial(self.store.commit, self.number, *contents))
-
-
-def stored_memory(store: EnsembleStore, cycle: int) -> Memory:
-    """What a Kalman method knew at the end of a complete cycle."""
-    try:
-        saved = store.restart.load_plan(cycle) or {}
-    except DamageError as error:
-        raise DamageError(
-            f"{paths.plan(store.restart.path, cycle)} is damaged. It holds what was learned "
-            "of the model's error. Restore it, or delete this one file to learn that anew."
-        ) from error
-    return read_memory(saved)
-
-
-def take_over(store: EnsembleStore) -> bool:
-    """Whether an earlier release's Kalman update left the store. Its half-done cycle is deleted."""
-    restart, cycles = store.restart, store.cycles
-    plans = {}
-    for cycle in (cycles, cycles + 1):
-        with suppress(DamageError):  # which is reported where the plan is needed
-            plans[cycle] = restart.load_plan(cycle)
-    old = [cycle for cycle, plan in plans.items() if plan and "format" not in plan]
-    if old:
-        files.remove(restart.folder(cycles + 1))
-    if cycles in old:
-        restart.save_plan(cycles, Plan.of(plans[cycles] or {}, store.members).arrays())
-    return bool(old)

@@ -55,9 +55,7 @@ class Payload:
     def field(self, field: Field, observed: bool, charts: list[Chart]) -> dict[str, Any]:
         names = {"key": field.key, "name": field.name, "title": field.title}
         return (
-            field._asdict()
-            | names
-            | {"observed": observed, "charts": list(map(self.chart, charts))}
+            field.entry() | names | {"observed": observed, "charts": list(map(self.chart, charts))}
         )
 
     def encode(self, data: dict[str, Any]) -> str:

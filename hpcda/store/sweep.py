@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from hpcda.errors import InputError
@@ -41,7 +41,8 @@ def is_sweep(folder: Path) -> bool:
 
 
 def write_plan(folder: Path, runs: Sequence[Run]) -> None:
-    plan = {"format": FORMAT_VERSION, "runs": list(map(asdict, runs))}
+    entries = [{"settings": run.settings, "seed": run.seed, "path": run.path} for run in runs]
+    plan = {"format": FORMAT_VERSION, "runs": entries}
     write_atomically(folder / PLAN_FILE, json.dumps(plan, indent=2) + "\n")
 
 
