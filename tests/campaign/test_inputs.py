@@ -8,6 +8,7 @@ import xarray as xr
 
 import hpcda
 from hpcda.campaign.inputs import Inputs
+from hpcda.campaign.inputs.rules import VERSION_1_RULES
 from hpcda.cli import main
 from hpcda.config.loading import parse_overrides, to_toml
 from hpcda.data.grid import Grid
@@ -256,7 +257,7 @@ def test_a_campaign_of_the_first_release_reads_its_files_as_it_began(
     given.to_netcdf(tmp_path / "a.nc")
     keys = {"reference.path": tmp_path / "a.nc", "reference.precipitation_hours": 12}
     with monkeypatch.context() as patch:
-        patch.setattr("hpcda.campaign.inputs.inputs._has_first_rules", lambda _: True)
+        patch.setattr("hpcda.campaign.inputs.inputs.rules_of", lambda _: VERSION_1_RULES)
         hpcda.run(tiny_config, tmp_path / "old", keys | {"cycles": 1})
     assert "rules" not in (tmp_path / "old" / "record.json").read_text()
 

@@ -15,7 +15,8 @@ from scipy.spatial import KDTree
 from hpcda.campaign.inputs.loaders import AnyFrames, open_loader
 from hpcda.campaign.inputs.observing import Observing
 from hpcda.campaign.inputs.opening import open_reference, open_start
-from hpcda.campaign.inputs.stored_analysis import StoredAnalysis, is_campaign
+from hpcda.campaign.inputs.rules import rules_of
+from hpcda.campaign.inputs.stored_analysis import StoredAnalysis
 from hpcda.campaign.inputs.twin import TRUTH_KEY, Twin, truth_identity
 from hpcda.config.loading import check_published, load_config
 from hpcda.config.tables import Config
@@ -27,10 +28,7 @@ from hpcda.errors import InputError
 from hpcda.filtering.observed import Observed
 from hpcda.store import EnsembleStore, Keep, paths
 from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics
-from hpcda.store.record import ENSEMBLE_KEY, read_record, reports_key
-
-# Among the hashes of every campaign that was not begun under the first rules.
-_RULES = {"the rules for gridded files": "version 2"}
+from hpcda.store.record import ENSEMBLE_KEY, reports_key
 
 logger = logging.getLogger(__name__)
 
@@ -38,8 +36,8 @@ logger = logging.getLogger(__name__)
 class Inputs:
     """A campaign's model, start, reference and observations. Making it reads little.
 
-    A twin's truth goes on from what the campaign's `folder` holds of it. Files are
-    read by the rules that the campaign in `begun` began with, by default the one in `folder`.
+    A twin's truth goes on from what the campaign's `folder` holds of it. Files are read by the
+    rules of the campaign in `begun`, by default the one in `folder`.
 
     Attributes:
         members: How many the start has.
@@ -52,9 +50,9 @@ class Inputs:
         self, config: Config, folder: Path | None = None, begun: Path | None = None
     ) -> None:
         self.config = config
-        self._first_rules = _has_first_rules(begun or folder)
+        self._rules = rules_of(begun or folder)
         _refuse_unfetched(config)
-        self.loader = open_loader(config.model, self._first_rules)
+        self.loader = open_loader(config.model, self._rules)
         self._start = start = open_start(config, self.loader, folder, _start_of)
         self.start, self.step = start.time, self.loader.step
         self.members = len(start.members) or 1
@@ -77,7 +75,7 @@ class Inputs:
             self._truth,
             self.step,
             self.seed,
-            self._first_rules,
+            self._rules,
         )
 
     def time(self, cycle: int | np.ndarray) -> np.ndarray:
@@ -138,8 +136,7 @@ class Inputs:
         self.observing.check_room()
         model = _file_digests(self.loader.files)
         model |= self.loader.examine(self.scaling, self._start.first.source)
-        hashes = {} if self._first_rules else dict(_RULES)
-        hashes |= model | _file_digests(self.observing.network_files())
+        hashes = self._rules.mark | model | _file_digests(self.observing.network_files())
         hashes["the static fields"] = _digest(self._ground)
         hashes["the starting time"] = _digest(minutes(self.start))
         if self.config.model.factory:
@@ -162,12 +159,12 @@ class Inputs:
 
     def _check_orientation(self, orientation: Orientation) -> None:
         """A user's model may change as it likes in a cycle."""
-        if not (self._first_rules or self.config.model.factory):
+        if self._rules.checks_orientation and not self.config.model.factory:
             orientation.check()
 
     def _check_land(self) -> None:
         sea, mask = self.layout.channels_of(SEA), self._static.channels_of("land_sea_mask")
-        if sea and mask and not self._first_rules:
+        if sea and mask and self._rules.checks_orientation:
             source = self._start.first.source
             check_land(self.state(0)[..., sea[0]], self._ground[..., mask[0]], source)
 
@@ -267,12 +264,6 @@ def _refuse_unfetched(config: Config) -> None:
 
 def _start_of(folder: Path) -> Callable[[int, int], np.ndarray]:
     return Inputs(load_config(folder / paths.CONFIG), begun=folder).particle
-
-
-def _has_first_rules(folder: Path | None) -> bool:
-    if folder is None or not is_campaign(folder):
-        return False
-    return not _RULES.keys() <= read_record(folder)["inputs"].keys()
 
 
 def _file_digests(files: dict[str, Path]) -> dict[str, str]:

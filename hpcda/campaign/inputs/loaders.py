@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from hpcda.campaign.inputs.plausibility import check_state, check_static
+from hpcda.campaign.inputs.rules import CURRENT_RULES, Rules
 from hpcda.config.tables import ModelTable, StatesTable
 from hpcda.data.grid import Grid, Plane
 from hpcda.data.gridded import Frames
@@ -63,8 +64,8 @@ class GenCastLoader:
 
     step, frames = STEP, 2
 
-    def __init__(self, table: ModelTable, first_rules: bool = False) -> None:
-        self._first_rules = first_rules
+    def __init__(self, table: ModelTable, rules: Rules) -> None:
+        self._rules = rules
         path = locate(table.checkpoint or "")
         folder = locate(table.statistics) if table.statistics else path.parent
         self.files = {"model.checkpoint": path} | {
@@ -75,7 +76,7 @@ class GenCastLoader:
         with naming("model.statistics"):
             self._statistics = Statistics.read(folder)
         with naming("model.grid"):
-            described = None if first_rules else self._checkpoint.degrees
+            described = self._checkpoint.degrees if rules.takes_described_grid else None
             self.grid = _named_grid(table.grid or described, path)
         self.license = self._checkpoint.terms
         self.architecture = self._checkpoint.architecture
@@ -86,7 +87,7 @@ class GenCastLoader:
         self, table: StatesTable, grid: Any, needs: Sequence[str] = (), masks: Sequence[Piece] = ()
     ) -> AnyFrames:
         inputs = [name for name in self._checkpoint.task.inputs if name not in FORCINGS]
-        return _open_frames(table, grid, needs or inputs, masks, self._first_rules)
+        return _open_frames(self._rules, table, grid, needs or inputs, masks)
 
     def layouts(self, grid: Any) -> Layouts:
         channels = self._channels(grid)
@@ -125,8 +126,8 @@ class PluginLoader:
 
     license = ""
 
-    def __init__(self, table: ModelTable, first_rules: bool = False) -> None:
-        self._first_rules = first_rules
+    def __init__(self, table: ModelTable, rules: Rules) -> None:
+        self._rules = rules
         factory = table.factory or ""
         with naming("model.factory"):
             self.plugin = plugin = load_plugin(factory, table.options)
@@ -144,7 +145,7 @@ class PluginLoader:
         if isinstance(grid, Grid) and suits_a_model(grid) and all(long_name(x) == x for x in names):
             # Only a model that declares the land's gaps can take them.
             land = masks if SEA in self.plugin.masked else None
-            return _open_frames(table, grid, names, land, self._first_rules)
+            return _open_frames(self._rules, table, grid, names, land)
         if len(table.paths) > 1 or table.regrid:
             raise InputError("This model's states are read from one file on its grid. Name one.")
         frames = PlainFrames.open(locate(table.paths[0]), grid)
@@ -184,8 +185,8 @@ class PluginLoader:
 Loader = GenCastLoader | PluginLoader
 
 
-def open_loader(table: ModelTable, first_rules: bool = False) -> Loader:
-    return (PluginLoader if table.factory else GenCastLoader)(table, first_rules)
+def open_loader(table: ModelTable, rules: Rules = CURRENT_RULES) -> Loader:
+    return (PluginLoader if table.factory else GenCastLoader)(table, rules)
 
 
 def _named_grid(given: float | str | None, checkpoint: Path) -> Grid | None:
@@ -199,12 +200,8 @@ def _named_grid(given: float | str | None, checkpoint: Path) -> Grid | None:
 
 
 def _open_frames(
-    table: StatesTable,
-    grid: Grid | None,
-    needs: Sequence[str],
-    masks: Sequence[Piece] | None,
-    first_rules: bool,
+    rules: Rules, table: StatesTable, grid: Any, needs: Sequence[str], masks: Sequence[Piece] | None
 ) -> Frames:
     options = table.states().model_dump(exclude={"path"})
-    options |= {"grid": grid, "needs": needs, "masks": masks, "first_rules": first_rules}
-    return Frames.open(*map(locate, table.paths), **options)
+    options |= {"grid": grid, "needs": needs, "masks": masks}
+    return rules.open_frames(*map(locate, table.paths), **options)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hpcda.campaign.inputs.loaders import Climate
+from hpcda.campaign.inputs.rules import CURRENT_RULES, Rules
 from hpcda.config.tables import Config
 from hpcda.data.grid import Plane
 from hpcda.data.times import show
@@ -19,7 +20,6 @@ from hpcda.errors import InputError
 from hpcda.filtering import constants
 from hpcda.filtering.keys import Purpose, random_key
 from hpcda.models.gencast import Scaling
-from hpcda.observations.cache import cached_reports
 from hpcda.observations.operators import Joined, Operator, Terrain, report_operator
 from hpcda.observations.quality import STATUSES, Screen, Status, by_name
 from hpcda.observations.spool import Spool, find_files
@@ -48,10 +48,7 @@ class Survey(NamedTuple):
 
 
 class Observing:
-    """Files are read on first use, so only by the rank that asks. `truth` gives a cycle's state.
-
-    A campaign goes on with the kinds of report that it began with, perhaps under the `first_rules`.
-    """
+    """Files are read on first use, so only by the rank that asks. `truth` is by cycle."""
 
     def __init__(
         self,
@@ -62,12 +59,11 @@ class Observing:
         truth: Callable[[int], np.ndarray],
         step: np.timedelta64,
         seed: int,
-        first_rules: bool = False,
+        rules: Rules = CURRENT_RULES,
     ) -> None:
-        self._first_rules = first_rules
         self._config, self._settings = config, config.observations
         self._layout, self._start, self._truth = scaling.layout, start, truth
-        self._step, self._seed = step, seed
+        self._step, self._seed, self._rules = step, seed, rules
         if self._settings.files and isinstance(self._layout.grid, Plane):
             raise InputError(
                 "observations.files needs a model on the globe. Use observations.synthetic."
@@ -196,12 +192,8 @@ class Observing:
     @cached_property
     def _spool(self) -> Spool:
         paths, cycles = find_files(self._settings.files), self._config.cycles
-        spool = Spool(
-            cached_reports(paths, self._settings.read, self._first_rules),
-            self._start,
-            cycles,
-            self._step,
-        )
+        reports = self._rules.read_reports(paths, self._settings.read)
+        spool = Spool(reports, self._start, cycles, self._step)
         if spool.span and not spool.counts:
             first, last = map(show, spool.span)
             raise InputError(

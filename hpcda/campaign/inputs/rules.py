@@ -1,0 +1,53 @@
+"""How a campaign's files are read and checked. It goes on by the rules that it began with."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from hpcda.campaign.inputs.stored_analysis import is_campaign
+from hpcda.data.gridded import Frames
+from hpcda.observations.cache import cached_reports
+from hpcda.store.record import read_record
+
+
+class Rules(NamedTuple):
+    """One release's way with the files.
+
+    Attributes:
+        mark: What stands among the record's hashes for these rules.
+        takes_described_grid: Whether a checkpoint's description can give the model's grid.
+        checks_orientation: Whether frames that are turned or flipped are refused.
+    """
+
+    mark: dict[str, str]
+    open_frames: Callable[..., Frames]
+    read_reports: Callable[..., Iterator[pa.Table]]
+    takes_described_grid: bool
+    checks_orientation: bool
+
+
+CURRENT_RULES = Rules(
+    mark={"the rules for gridded files": "version 2"},
+    open_frames=Frames.open,
+    read_reports=cached_reports,
+    takes_described_grid=True,
+    checks_orientation=True,
+)
+VERSION_1_RULES = Rules(
+    mark={},
+    open_frames=partial(Frames.open, first_rules=True),
+    read_reports=partial(cached_reports, first_rules=True),
+    takes_described_grid=False,
+    checks_orientation=False,
+)
+
+
+def rules_of(folder: Path | None) -> Rules:
+    """Those of the campaign in `folder`, or those for a new one."""
+    if folder is None or not is_campaign(folder):
+        return CURRENT_RULES
+    is_marked = CURRENT_RULES.mark.keys() <= read_record(folder)["inputs"].keys()
+    return CURRENT_RULES if is_marked else VERSION_1_RULES
