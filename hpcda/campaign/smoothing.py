@@ -144,7 +144,7 @@ def _load(world: World, layout: Layout, analysis: xr.Dataset, cycle: int) -> Ens
 def _write(store: EnsembleStore, cycle: int, time: np.datetime64, ensemble: Ensemble) -> None:
     world = ensemble.world
     world.on_root(lambda: store.begin(cycle))
-    twice = [np.broadcast_to(one, (2, *one.shape[1:])) for _, one in ensemble.items()]
+    twice = [np.broadcast_to(member, (2, *member.shape[1:])) for _, member in ensemble.items()]
     write_members(store, cycle, ensemble.numbers, twice)
     mean, spread = ensemble.mean_and_spread()
     world.on_root(lambda: store.commit(cycle, time, mean, spread))

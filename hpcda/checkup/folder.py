@@ -20,7 +20,7 @@ from hpcda.store.records import record_bytes
 from hpcda.store.restart import Restart
 from hpcda.store.shards import slots_per_shard
 
-MOST_WRITERS = 32
+MAX_WRITERS = 32
 SLOW_BYTES_PER_SECOND = 100e6
 SHARE = "Give --out a folder on a file system that all nodes share, such as the site's scratch."
 
@@ -86,7 +86,7 @@ def check_stripes(site: Site, scratch: Path) -> Outcome:
 def check_speed(site: Site, scratch: Path) -> Outcome:
     """Ranks write particles of the paper's size into one file, and each reads another's."""
     world, shape = site.world, _particle_shape()
-    count = min(max(world.size, 2), MOST_WRITERS)
+    count = min(max(world.size, 2), MAX_WRITERS)
     own = [number for number in range(count) if number * world.size // count == world.rank]
     restart = Restart(scratch / "speed", count, shape)
 

@@ -69,8 +69,8 @@ def block_of(log: str, slurm: SlurmTable, ending: str) -> str:
     else:
         detail = f"{ending}, and left no log."
         fix = "Give --out a folder that the compute nodes share, and set no --output option."
-    sofar = _conceal_lines(body, environment).rstrip() if began else ""
-    return f"{FIRST_LINE}{sofar}\n{show('job', Outcome('FAIL', detail, fix))}\n{LAST_LINE}"
+    done = _conceal_lines(body, environment).rstrip() if began else ""
+    return f"{FIRST_LINE}{done}\n{show('job', Outcome('FAIL', detail, fix))}\n{LAST_LINE}"
 
 
 def _conceal_lines(text: str, environment: dict[str, str]) -> str:

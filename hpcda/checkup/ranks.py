@@ -107,7 +107,9 @@ def check_devices(site: Site) -> Outcome:
 
 
 def judge(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
-    lines = [f"rank {rank} on {one.host}: {_describe(one)}" for rank, one in enumerate(ranks)]
+    lines = [
+        f"rank {rank} on {binding.host}: {_describe(binding)}" for rank, binding in enumerate(ranks)
+    ]
     if len(lines) > RANKS_LISTED:
         lines[RANKS_LISTED:] = [f"and {len(lines) - RANKS_LISTED} more ranks"]
     status, detail, fix = _worst(ranks, wants_cpu)
@@ -116,20 +118,22 @@ def judge(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
 
 def _worst(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
     users, cores = defaultdict(list), defaultdict[str, set[int]](set)
-    for rank, one in enumerate(ranks):
-        if not one.is_right:
-            node = one.node or one.host.partition(".")[0]
+    for rank, binding in enumerate(ranks):
+        if not binding.is_right:
+            node = binding.node or binding.host.partition(".")[0]
             fix = f"Avoid it with --exclude={node} in slurm.options, and tell the site."
-            return Outcome("FAIL", f"Rank {rank} on {one.host} multiplies matrices wrongly.", fix)
-        if "cpu" in one.kinds and one.offered and not wants_cpu:
+            return Outcome(
+                "FAIL", f"Rank {rank} on {binding.host} multiplies matrices wrongly.", fix
+            )
+        if "cpu" in binding.kinds and binding.offered and not wants_cpu:
             return Outcome(
                 "FAIL",
-                f"Rank {rank} on {one.host} has {one.offered} GPU(s), but JAX uses none.",
+                f"Rank {rank} on {binding.host} has {binding.offered} GPU(s), but JAX uses none.",
                 "Install 'hpcda[cuda]'. If it is there, unload the site's CUDA modules, whose "
                 f"libraries can hide JAX's own. {REPORT}",
             )
-        cores[one.host] |= one.cores
-        for uuid in one.uuids:
+        cores[binding.host] |= binding.cores
+        for uuid in binding.uuids:
             users[uuid].append(rank)
     for uuid, sharing in users.items():
         if len(sharing) > 1:
@@ -139,10 +143,10 @@ def _worst(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
                 "Start at most one task per GPU, with --gpus-per-node and --ntasks-per-node alike, "
                 "and do not set CUDA_VISIBLE_DEVICES yourself.",
             )
-    if len({one.kinds for one in ranks}) > 1:
+    if len({binding.kinds for binding in ranks}) > 1:
         fix = "Ask for one kind of node with --constraint, and start one task per GPU."
         return Outcome("warn", "The ranks' devices differ, so some will wait for others.", fix)
-    for host, count in Counter(one.host for one in ranks).items():
+    for host, count in Counter(binding.host for binding in ranks).items():
         if len(cores[host]) < count:
             fix = "Set slurm.cpus_per_task, or give srun --cpus-per-task=4, or start fewer ranks."
             return Outcome(
@@ -151,16 +155,16 @@ def _worst(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
     if "cpu" in ranks[0].kinds:
         fix = "For the official model, check a GPU node: --submit --set slurm.gpus_per_node=4"
         return Outcome("warn", "No GPU is in use, which suits small models only.", fix)
-    if any(len(one.uuids) < len(one.kinds) for one in ranks) and len(ranks) > 1:
+    if any(len(binding.uuids) < len(binding.kinds) for binding in ranks) and len(ranks) > 1:
         fix = "See in nvidia-smi, during a job, that each GPU has one process."
         return Outcome("warn", "The driver does not say which GPU is which.", fix)
     return Outcome("ok", "No GPU is shared.")
 
 
-def _describe(one: Binding) -> str:
-    devices = ", ".join(f"{count} × {kind}" for kind, count in Counter(one.kinds).items())
-    uuids = f" ({' '.join(uuid[:8] for uuid in one.uuids)})" if one.uuids else ""
-    return f"{devices}{uuids}, {len(one.cores)} core(s)"
+def _describe(binding: Binding) -> str:
+    devices = ", ".join(f"{count} × {kind}" for kind, count in Counter(binding.kinds).items())
+    uuids = f" ({' '.join(uuid[:8] for uuid in binding.uuids)})" if binding.uuids else ""
+    return f"{devices}{uuids}, {len(binding.cores)} core(s)"
 
 
 def _multiplies(device: Any) -> bool:

@@ -70,5 +70,7 @@ def _cycles(folder: Path) -> int:
 
 
 def _difference(*folders: Path) -> float:
-    ours, theirs = (open_store(one / paths.ANALYSIS, dask=False)["state"].values for one in folders)
+    ours, theirs = (
+        open_store(place / paths.ANALYSIS, dask=False)["state"].values for place in folders
+    )
     return float(np.abs(ours - theirs).max() / theirs.std())

@@ -78,7 +78,9 @@ def run_checks(out: Path, request: StopRequest) -> Checkup | None:
             scratch, unusable = str(stack.enter_context(scratch_in(out))), {}
         except InputError as error:
             scratch, unusable = "", {"folder": Outcome("FAIL", str(error))}
-        _go_through(scratch, request, lambda name, one: note(name, unusable.get(name, one)), say)
+        _go_through(
+            scratch, request, lambda name, found: note(name, unusable.get(name, found)), say
+        )
     counts = Counter(outcome.status for outcome in outcomes.values())
     say(
         f"{counts['ok']} ok, {counts['warn']} with a warning, {counts['FAIL']} failed and "

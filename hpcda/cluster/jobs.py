@@ -54,7 +54,7 @@ def find_job(job_id: str) -> Job | None:
             return None
         raise
     tasks = [_parse(job_id, line) for line in lines.splitlines()]
-    order = [(one.ended, one.state != "RUNNING", one.state == "COMPLETED") for one in tasks]
+    order = [(task.ended, task.state != "RUNNING", task.state == "COMPLETED") for task in tasks]
     return tasks[order.index(min(order))] if tasks else None
 
 

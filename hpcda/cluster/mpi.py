@@ -107,12 +107,12 @@ def find_mpi(
 
 def choose_plugin(library: Library, offered: Sequence[str] | None, default: str | None) -> str:
     """The site's own choice if it suits the library, or else the best one that is offered."""
-    sites = [one for one in (library.slurm_mpi_type, default) if one and one != "none"]
-    wishes = [one for one in sites if not library.plugins or _kind(one) in library.plugins]
+    sites = [name for name in (library.slurm_mpi_type, default) if name and name != "none"]
+    wishes = [name for name in sites if not library.plugins or _kind(name) in library.plugins]
     for kind in library.plugins:
         wishes += [
             kind,
-            *sorted((one for one in offered or () if _kind(one) == kind), reverse=True),
+            *sorted((name for name in offered or () if _kind(name) == kind), reverse=True),
         ]
     for plugin in wishes:
         if offered is None or plugin in offered:

@@ -32,7 +32,7 @@ class StopRequest:
         """The first stop signal, if there was one."""
         if self._pipe is not None and not self._first:
             with suppress(BlockingIOError):
-                self._first += [one for one in os.read(self._pipe, 4096) if one in STOP_SIGNALS]
+                self._first += [code for code in os.read(self._pipe, 4096) if code in STOP_SIGNALS]
         return signal.Signals(self._first[0]).name if self._first else None
 
 

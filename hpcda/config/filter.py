@@ -9,7 +9,7 @@ from hpcda.filtering.settings import Filter, MethodName
 from hpcda.validation import Table, or_else
 
 MAX_PARTICLES = 65536
-LEAST_PROBES = 2  # of the hybrid, by default
+MIN_PROBES = 2  # of the hybrid, by default
 
 Factor = Annotated[
     Annotated[float, Field(ge=1, le=10)] | Literal["adaptive"],
@@ -34,7 +34,7 @@ class FilterTable(Table):
 
     def build(self) -> Filter:
         pooled = self.covariance == "pooled" and self.method in ("hybrid", "letkf")
-        usual = max(LEAST_PROBES, pooled * self.particles // constants.PARTICLES_PER_PROBE)
+        usual = max(MIN_PROBES, pooled * self.particles // constants.PARTICLES_PER_PROBE)
         probes = usual * (self.method == "hybrid") if self.probes is None else self.probes
         relaxation = 0.0 if pooled else constants.RELAXATION
         low, high = (max(1.0, share * self.particles) for share in self.n_eff_share)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy import fft
 
-MOST_DEGREES = 256  # on a plane
+MAX_DEGREES = 256  # on a plane
 
 
 class Basis(Protocol):
@@ -71,7 +71,7 @@ class PlaneWaves:
             for length, wraps in zip(shape, periodic, strict=True)
         )
         waves_per_cell = np.hypot(y[:, None], x)
-        return cls(np.rint(waves_per_cell * min(max(shape), MOST_DEGREES)).astype("i4"), periodic)
+        return cls(np.rint(waves_per_cell * min(max(shape), MAX_DEGREES)).astype("i4"), periodic)
 
     def degrees(self) -> np.ndarray:
         return np.asarray(self.degree)

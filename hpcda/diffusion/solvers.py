@@ -82,7 +82,7 @@ def _cg(
         residual = residual - step * product
         direction = residual + _divide(_dot(residual, residual), square) * direction
         return (
-            jax.tree.map(lambda so_far, new: so_far + step * new, lifted, lift),
+            jax.tree.map(lambda total, new: total + step * new, lifted, lift),
             residual,
             direction,
         )

@@ -38,7 +38,7 @@ class Spectrum(NamedTuple):
         variances, axes = np.linalg.eigh(_pooled(sums, counts, max(LEAST_SAMPLES, 2 * channels)))
         noise = _noise_by_degree(basis, noise_covariance, coefficients.shape[1:])
         return cls(
-            basis, *(one.astype(np.float32) for one in (np.maximum(variances, 0), axes, noise))
+            basis, *(part.astype(np.float32) for part in (np.maximum(variances, 0), axes, noise))
         )
 
     @classmethod

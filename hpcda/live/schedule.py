@@ -109,7 +109,7 @@ def cycles_reached(folder: Path) -> int:
 def _is_fetched(name: str, folder: Path) -> bool:
     """Whether an earlier call named this file. The campaign may have been moved or copied since."""
     path = Path(name)
-    named = any(path.match(f"{paths.FETCHED}/{one}") for one in (START_PATTERN, _REPORTS_PATTERN))
+    named = any(path.match(f"{paths.FETCHED}/{glob}") for glob in (START_PATTERN, _REPORTS_PATTERN))
     return named and ((folder / paths.FETCHED / path.name).exists() or not path.exists())
 
 

@@ -114,7 +114,7 @@ def _shape_problems(plugin: Plugin) -> Iterator[str]:
         "denoiser(particle, time)(z, sigma)": (trace(_denoise, particle, _TIME, z, sigma), z),
         "state(particle, z)": (trace(lambda model, *rest: model.state(*rest), particle, z), state),
     }
-    if found := [one for call, pair in calls.items() for one in problems(call, *pair)]:
+    if found := [problem for call, pair in calls.items() for problem in problems(call, *pair)]:
         yield from found
     elif isinstance(error := trace(_as_guidance_does, particle, _TIME, z, sigma), Exception):
         yield (
@@ -128,12 +128,12 @@ def _denoise(model: Model, particle: Array, time: Any, z: Array, sigma: Any) -> 
 
 
 def _as_guidance_does(model: Model, particle: Array, time: Any, z: Array, sigma: Any) -> Array:
-    def one(z: Array) -> Array:
+    def gradient(z: Array) -> Array:
         denoised, pull_back = jax.vjp(lambda z: _denoise(model, particle, time, z, sigma), z)
         state, tangent = jax.linearize(lambda z: model.state(particle, z), denoised)
         return pull_back(jax.linear_transpose(tangent, denoised)(jnp.ones_like(state))[0])[0]
 
-    return jax.vmap(one)(z[None])
+    return jax.vmap(gradient)(z[None])
 
 
 def _noise_problems(model: Model) -> Iterator[str]:
@@ -179,7 +179,7 @@ def _value_problems(plugin: Plugin) -> Iterator[str]:
         return noisy, z, model.state(particle, z), gradient
 
     def run(particle: np.ndarray, sigma: float) -> list[np.ndarray]:
-        return [np.asarray(one) for one in attempt(model, particle, np.float32(sigma))]
+        return [np.asarray(result) for result in attempt(model, particle, np.float32(sigma))]
 
     low, middle, high = (run(particle, sigma) for sigma in (LOW, 1, HIGH))
     whole = [name not in plugin.masked for name, _ in layout.channels]
@@ -202,9 +202,9 @@ def _value_problems(plugin: Plugin) -> Iterator[str]:
         if not np.allclose(other[2], middle[2], rtol=0, atol=1e-5 * stddev, equal_nan=True):
             yield "The model reads the older state of a particle. Give the Plugin frames=2."
     constants = attempt.trace(model, particle, np.float32(1)).jaxpr.consts
-    if (size := sum(np.asarray(one).nbytes for one in constants if one is not key)) > (
-        MAX_CONSTANT_BYTES
-    ):
+    if (
+        size := sum(np.asarray(constant).nbytes for constant in constants if constant is not key)
+    ) > (MAX_CONSTANT_BYTES):
         yield (
             f"{size / 2**20:.0f} MiB of arrays are compiled in as constants. "
             "Make the weights fields of the model, not globals or closures."

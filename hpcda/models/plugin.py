@@ -76,7 +76,7 @@ class Plugin:
             return f"grid is {self.grid!r}. Give an hpcda.Plane or an hpcda.Grid"
         if isinstance(self.grid, Grid) and not _is_ordered(self.grid):
             return "grid must have ascending latitudes, and ascending longitudes from 0 up to 360"
-        if isinstance(names, str) or not names or not all(isinstance(one, str) for one in names):
+        if isinstance(names, str) or not names or not all(isinstance(name, str) for name in names):
             return f'variables is {names!r}. Give a list of names, such as ["height"]'
         taken = {*self.grid.dims, "time", "member", "level"}
         if len(set(names)) < len(names) or taken & set(names):
@@ -106,7 +106,9 @@ def find_factory(factory: str) -> str:
     """The `module:function` that a built-in's or an entry point's name stands for."""
     if ":" in factory or factory in BUILT_IN:
         return BUILT_IN.get(factory, factory)
-    installed = {one.name: f"{one.module}:{one.attr}" for one in entry_points(group=ENTRY_POINTS)}
+    installed = {
+        entry.name: f"{entry.module}:{entry.attr}" for entry in entry_points(group=ENTRY_POINTS)
+    }
     if factory not in installed:
         raise InputError(
             f"No installed model is called {factory!r}. {suggest(factory, BUILT_IN | installed)} "
@@ -121,7 +123,7 @@ def load_plugin(factory: str, options: Mapping[str, Any]) -> Plugin:
     source = find_factory(factory)
     function = import_function(source, source_digest(source))
     parameters = inspect.signature(function).parameters
-    if not any(one.kind == one.VAR_KEYWORD for one in parameters.values()):
+    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in sorted(options.keys() - parameters.keys()):
             fix = suggest(key, parameters) if parameters else "It takes none."
             raise InputError(f"{factory} has no option {key!r}. {fix}")

@@ -74,7 +74,7 @@ class Ensemble:
         mean /= self.size
         gaps = np.flatnonzero(~np.isfinite(mean))
         values = [particle.ravel()[gaps] for particle in self.own.values()]
-        pairs = (np.stack([(ok := np.isfinite(one)), np.where(ok, one, 0)]) for one in values)
+        pairs = (np.stack([(ok := np.isfinite(row)), np.where(ok, row, 0)]) for row in values)
         count, total = self.total(pairs, (2, len(gaps)))
         mean[gaps] = np.where(count > 0, total, np.nan) / np.maximum(count, 1)
         return mean.astype(np.float32).reshape(self.shape)
@@ -119,7 +119,9 @@ class Ensemble:
 
     def gathered(self, own: Mapping[int, np.ndarray]) -> list[np.ndarray]:
         """On every rank, all ranks' small arrays, in order of number."""
-        found = {number: one for part in self.world.allgather(own) for number, one in part.items()}
+        found = {
+            number: array for part in self.world.allgather(own) for number, array in part.items()
+        }
         return [found[number] for number in sorted(found)]
 
     def joined(self, own: np.ndarray) -> np.ndarray:
@@ -135,7 +137,7 @@ class Ensemble:
 
         `own` has `(all blocks, ...)` for each of this rank's particles, and is emptied.
         """
-        shape = max(self.world.allgather(next((one.shape[1:] for one in own.values()), ())))
+        shape = max(self.world.allgather(next((array.shape[1:] for array in own.values()), ())))
         found = np.empty((self.size, len(wanted[self.world.rank]), *shape), np.float32)
         # Each rank sends one particle's at a time, so that they are never held twice.
         by_rank = [np.flatnonzero(self.ranks == rank).tolist() for rank in range(self.world.size)]
@@ -179,4 +181,6 @@ class Ensemble:
         kept = ([array for rank, array in side if rank == own] for side in (sends, receives))
         for source, target in zip(*kept, strict=True):
             target[...] = source
-        self.world.exchange(*([one for one in side if one[0] != own] for side in (sends, receives)))
+        self.world.exchange(
+            *([message for message in side if message[0] != own] for side in (sends, receives))
+        )

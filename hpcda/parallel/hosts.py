@@ -50,7 +50,7 @@ def _addresses(names: Sequence[str]) -> list[str]:
     for name in names:
         with suppress(OSError):
             numbers.append(socket.gethostbyname(name))
-    return [one for one in dict.fromkeys([*names, *numbers]) if not one.startswith("127.")]
+    return [host for host in dict.fromkeys([*names, *numbers]) if not host.startswith("127.")]
 
 
 def _connect(addresses: Sequence[str], port: int, own: str) -> tuple[socket.socket, str]:

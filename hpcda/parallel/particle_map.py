@@ -97,7 +97,7 @@ class ParticleMap:
             sharded((mesh.size,), bool),
             sharded((mesh.size * self._batch, *label), np.int32),
             jax.tree.map(
-                lambda one: sharded((mesh.size * self._batch, *one.shape), "f4"), particle
+                lambda leaf: sharded((mesh.size * self._batch, *leaf.shape), "f4"), particle
             ),
             self._world.replicate(shared),
         )
@@ -115,7 +115,7 @@ def _device_step(
     def compute(labels: jax.Array, particles: Any, shared: Any) -> Any:
         if len(labels) > 1:
             return jax.vmap(function, in_axes=(0, 0, None))(labels, particles, shared)
-        outputs = function(labels[0], jax.tree.map(lambda one: one[0], particles), shared)
+        outputs = function(labels[0], jax.tree.map(lambda leaf: leaf[0], particles), shared)
         return jax.tree.map(lambda output: jnp.asarray(output)[None], outputs)
 
     shapes = compute.eval_shape(labels, batch, shared)

@@ -44,7 +44,7 @@ def read_bundle(path: Path) -> dict[str, np.ndarray]:
         records.verify(file, path)
         with zipfile.ZipFile(file) as archive:
             entries = archive.infolist()
-        return {one.filename.removesuffix(".npy"): _read_entry(file, one) for one in entries}
+        return {entry.filename.removesuffix(".npy"): _read_entry(file, entry) for entry in entries}
 
 
 def _read_entry(file: BinaryIO, entry: zipfile.ZipInfo) -> np.ndarray:

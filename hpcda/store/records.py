@@ -52,12 +52,12 @@ def verify(file: BufferedReader, source: Path) -> None:
     _compare(found, file.read(), source)
 
 
-def crc(content: Content, so_far: int = 0) -> int:
+def crc(content: Content, checksum: int = 0) -> int:
     """In pieces, because google-crc32c before 1.9.1 keeps other threads waiting while it sums."""
     octets: Any = np.frombuffer(content, np.uint8)  # those releases take no memoryview
     for start in range(0, len(octets), PIECE_BYTES):
-        so_far = google_crc32c.extend(so_far, octets[start : start + PIECE_BYTES])
-    return so_far
+        checksum = google_crc32c.extend(checksum, octets[start : start + PIECE_BYTES])
+    return checksum
 
 
 def _compare(found: int, stored: Content, source: Path) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 MIB = 2**20
-BYTES_PER_TARGET, MOST_TARGETS, LARGEST_STRIPE = 32 * MIB, 128, 1024 * MIB
+BYTES_PER_TARGET, MAX_TARGETS, LARGEST_STRIPE = 32 * MIB, 128, 1024 * MIB
 
 # Lustre's `lov_user_md`: magic, pattern, an object's id, stripe size, stripe count, first target.
 LAYOUT_ATTRIBUTE, _LAYOUT = "lustre.lov", struct.Struct("=II16xIHH")
@@ -39,7 +39,7 @@ def striping(folder: Path) -> Striping | None:
     if not own:
         return Striping(1, False)
     folder = folder.resolve()
-    root = next(one for one in (folder, *folder.parents) if os.path.ismount(one))
+    root = next(place for place in (folder, *folder.parents) if os.path.ismount(place))
     return Striping(_plain_count(own), own != _layout(root))
 
 
@@ -53,7 +53,7 @@ def create_striped(path: Path, records: int, record_bytes: int) -> None:
 
     A stripe is about as long as a record, so that few writers compete for any target's lock.
     """
-    count = min(records * record_bytes // BYTES_PER_TARGET, records, MOST_TARGETS)
+    count = min(records * record_bytes // BYTES_PER_TARGET, records, MAX_TARGETS)
     if count < 2 or not (found := striping(path.parent)) or not found.gives_way(count):
         return
     size = min(-(-record_bytes // MIB) * MIB, LARGEST_STRIPE)

@@ -17,7 +17,9 @@ from hpcda.studies.grid import Checked
 def array_job(folder: Path, checked: Sequence[Checked]) -> CommandJob | None:
     """For the runs that are not complete. The script names them, so a later plan cannot move it."""
     slurm = checked[0].config.slurm
-    if other := next((one.run for one in checked if one.config.slurm != slurm), None):
+    if other := next(
+        (campaign.run for campaign in checked if campaign.config.slurm != slurm), None
+    ):
         raise InputError(
             f"{other.config} has another [slurm] table than {checked[0].run.config}, but the runs "
             "are one array. Make the tables the same, in the files or with --set."
@@ -27,11 +29,11 @@ def array_job(folder: Path, checked: Sequence[Checked]) -> CommandJob | None:
             "A sweep sets --array itself. Remove it from slurm.options. To limit the runs at "
             "once, use `scontrol update JobId=JOB ArrayTaskThrottle=N` afterwards."
         )
-    places = [folder / one.run.path for one in checked if not one.is_complete]
+    places = [folder / campaign.run.path for campaign in checked if not campaign.is_complete]
     if not places:
         return None
     most = 0
-    for inputs in _settings([one for one in checked if not one.is_complete]):
+    for inputs in _settings([campaign for campaign in checked if not campaign.is_complete]):
         check_jobs(inputs)
         most = max(most, rank_bytes(inputs))
     lines = [
@@ -60,11 +62,11 @@ def queue_sweep(folder: Path, checked: Sequence[Checked], array: CommandJob | No
         f"The runs are queued as job {job}, but their report is not. Run `hpcda report` "
         f"afterwards. {advice}"
     )
-    count = sum(not one.is_complete for one in checked)
+    count = sum(not campaign.is_complete for campaign in checked)
     print(f"Submitted {count} run(s) as job {job}, and their report as job {report}.")
     print(f"Follow them with: hpcda status {shlex.quote(str(folder))}")
 
 
 def _settings(checked: Sequence[Checked]) -> Iterator[Inputs]:
     """The inputs of one run of each setting, since a seed changes no size."""
-    return map(Inputs, {one.run.label: one.config for one in checked}.values())
+    return map(Inputs, {campaign.run.label: campaign.config for campaign in checked}.values())

@@ -91,7 +91,7 @@ def record_grid(folder: Path, checked: Sequence[Checked]) -> None:
     for run, config, hashes, done in checked:
         with lock(folder / run.path):
             keep_record(folder / run.path, config, hashes, max(done))
-    write_plan(folder, [one.run for one in checked])
+    write_plan(folder, [campaign.run for campaign in checked])
 
 
 def _in_order(changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -47,30 +47,32 @@ def measure(seeds: Seeds, first: Seeds, field: str) -> dict[str, Estimate | None
         return estimate(map(value, seeds.values()))
 
     ratios = {
-        name: estimate(_ratio(one, first[n], score) for n, one in seeds.items() if n in first)
+        name: estimate(
+            _ratio(outcome, first[n], score) for n, outcome in seeds.items() if n in first
+        )
         for name, score in RATIOS.items()
     }
     return ratios | {
-        "rmse": over_seeds(lambda one: one.pooled["rmse"].get(field)),
+        "rmse": over_seeds(lambda outcome: outcome.pooled["rmse"].get(field)),
         "error_over_free": over_seeds(
-            lambda one: geometric_mean(one.pooled["rmse"] / one.pooled["free_rmse"])
+            lambda outcome: geometric_mean(outcome.pooled["rmse"] / outcome.pooled["free_rmse"])
         ),
-        "spread_skill": over_seeds(lambda one: geometric_mean(one.pooled["spread_skill"])),
-        "seconds_per_cycle": over_seeds(lambda one: one.seconds_per_cycle),
+        "spread_skill": over_seeds(lambda outcome: geometric_mean(outcome.pooled["spread_skill"])),
+        "seconds_per_cycle": over_seeds(lambda outcome: outcome.seconds_per_cycle),
     }
 
 
 def effects(outcomes: Sequence[Outcome], first: Mapping[str, str]) -> list[dict[str, Any]]:
     """Each value of each key against its `first` one, averaged over the other keys' values."""
-    runs = {(one.run.seed, *one.run.settings.values()): one for one in outcomes}
+    runs = {(outcome.run.seed, *outcome.run.settings.values()): outcome for outcome in outcomes}
     rows = []
     for key, baseline in first.items():
         pairs: dict[str, dict[int, list[tuple[Outcome, Outcome]]]] = {}
-        for one in outcomes:
-            settings, seed = one.run.settings, one.run.seed
+        for outcome in outcomes:
+            settings, seed = outcome.run.settings, outcome.run.seed
             other = runs.get((seed, *(settings | {key: baseline}).values()))
-            if other is not None and other is not one:
-                pairs.setdefault(settings[key], defaultdict(list))[seed].append((one, other))
+            if other is not None and other is not outcome:
+                pairs.setdefault(settings[key], defaultdict(list))[seed].append((outcome, other))
         for value, by_seed in pairs.items():
             ratios = {
                 name: estimate(

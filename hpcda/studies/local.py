@@ -40,7 +40,10 @@ class ModelCache:
 def run_here(world: World, folder: Path, checked: Sequence[Checked], request: StopRequest) -> int:
     """Complete the runs that are not, and return how many failed. Every rank calls this."""
     # Seed by seed, so that an unfinished sweep already compares every setting.
-    todo = sorted((one for one in checked if not one.is_complete), key=lambda one: one.run.seed)
+    todo = sorted(
+        (campaign for campaign in checked if not campaign.is_complete),
+        key=lambda campaign: campaign.run.seed,
+    )
     shared, failures, total = ModelCache(), 0, len(checked)
     if world.is_root:
         print(f"{total - len(todo)} of {total} runs in {folder} are complete", flush=True)

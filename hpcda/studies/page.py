@@ -14,10 +14,10 @@ from hpcda.verification.results import Field
 
 
 def write_page(path: Path, folder: Path, summary: Row, settings: Settings, field: Field) -> None:
-    outcomes = [one for seeds in settings.values() for one in seeds.values()]
+    outcomes = [outcome for seeds in settings.values() for outcome in seeds.values()]
     payload, rows = rendering.Payload(), summary["settings"]
-    fields = {each.key: each for one in outcomes for each in one.fields}
-    observed = {key for one in outcomes for key in one.observed}
+    fields = {each.key: each for outcome in outcomes for each in outcome.fields}
+    observed = {key for outcome in outcomes for key in outcome.observed}
     data = {
         "first": field.key,
         "health": list(map(payload.chart, health_charts(settings))),

@@ -19,28 +19,30 @@ from hpcda.verification.plots.chart import GREY, Chart, Series, line
 from hpcda.verification.printing import WIDTH, chart_sheet, heading, place, print_style, save
 from hpcda.verification.results import Field
 
-MOST_PRINTED = 60  # settings; the tables and the page have them all
+MAX_PRINTED = 60  # settings; the tables and the page have them all
 Settings = Mapping[str, Seeds]
 
 
 def score_charts(settings: Settings, field: Field) -> list[Chart]:
     def lines(name: str) -> list[Series]:
-        return _lines(settings, lambda one: one.curves.get((name, field.key)))
+        return _lines(settings, lambda outcome: outcome.curves.get((name, field.key)))
 
     return [chart for chart in skill_charts(_clock(settings), field, lines) if chart]
 
 
 def health_charts(settings: Settings) -> list[Chart]:
     def lines(name: str) -> list[Series]:
-        return _lines(settings, lambda one: one.health[name])
+        return _lines(settings, lambda outcome: outcome.health[name])
 
     return filter_charts(_clock(settings), lines, "factor")
 
 
 def write_figures(out: Path, summary: Row, settings: Settings, fields: Sequence[Field]) -> None:
-    rows = summary["settings"][:MOST_PRINTED]
+    rows = summary["settings"][:MAX_PRINTED]
     printed = {row["label"]: settings[row["label"]] for row in rows}
-    observed = {key for seeds in printed.values() for one in seeds.values() for key in one.observed}
+    observed = {
+        key for seeds in printed.values() for outcome in seeds.values() for key in outcome.observed
+    }
     errors = [
         replace(chart, title=field.title, observed=field.key in observed)
         for field in fields
@@ -57,14 +59,14 @@ def write_figures(out: Path, summary: Row, settings: Settings, fields: Sequence[
 
 
 def _clock(settings: Settings) -> Clock:
-    return next(one.clock for seeds in settings.values() for one in seeds.values())
+    return next(outcome.clock for seeds in settings.values() for outcome in seeds.values())
 
 
 def _lines(settings: Settings, values_of: Callable[[Outcome], pd.Series | None]) -> list[Series]:
     """Geometric means over the seeds."""
     colours, per_day, series = colours_of(settings), _clock(settings).per_day, []
     for label, seeds in settings.items():
-        if found := [one for one in map(values_of, seeds.values()) if one is not None]:
+        if found := [values for values in map(values_of, seeds.values()) if values is not None]:
             table = pd.concat(found, axis=1)
             mean = np.exp(np.log(table.where(table > 0)).mean(axis=1))
             series.append(line(label, mean.index * per_day, mean, colours[label]))

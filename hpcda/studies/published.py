@@ -18,7 +18,7 @@ def beside_each(settings: Mapping[str, Seeds]) -> list[Group]:
     """For each config's published table, its figures and the `settings` that carry them."""
     groups: dict[str, Group] = {}
     for label, seeds in settings.items():
-        if carrying := [one for one in seeds.values() if one.published]:
+        if carrying := [outcome for outcome in seeds.values() if outcome.published]:
             table = _table(carrying[0])
             group = groups.setdefault(json.dumps(table), table | {"settings": []})
             group["settings"].append({"label": label} | _over_seeds(carrying))
@@ -45,17 +45,17 @@ def table_rows(group: Group) -> list[list[str]]:
     return rows
 
 
-def _table(one: Outcome) -> Group:
-    assert one.published
-    table = {key: value for key, value in one.published.items() if key not in _OF_A_RUN}
+def _table(outcome: Outcome) -> Group:
+    assert outcome.published
+    table = {key: value for key, value in outcome.published.items() if key not in _OF_A_RUN}
     scores = [{k: v for k, v in row.items() if k not in ENSEMBLES} for row in table["scores"]]
-    return {"config": one.run.config} | table | {"scores": scores}
+    return {"config": outcome.run.config} | table | {"scores": scores}
 
 
 def _over_seeds(outcomes: list[Outcome]) -> dict[str, Any]:
     """A setting's runs differ only in their seeds, so they share their cycles and differences."""
-    each = [one.published for one in outcomes if one.published]
-    by_field = list(zip(*(one["scores"] for one in each), strict=True))
+    each = [outcome.published for outcome in outcomes if outcome.published]
+    by_field = list(zip(*(published["scores"] for published in each), strict=True))
     return (
         {"values": outcomes[0].run.settings}
         | {key: each[0][key] for key in _OF_A_RUN}

@@ -46,8 +46,8 @@ def make_sweep_report(
             progress.advance()
 
     settings: dict[str, dict[int, Outcome]] = {run.label: {} for run in runs}
-    for one in outcomes:
-        settings[one.run.label][one.run.seed] = one
+    for outcome in outcomes:
+        settings[outcome.run.label][outcome.run.seed] = outcome
     field = (chosen or outcomes[0].fields)[0]
     summary = _summarise(runs, outcomes, settings, field.key)
     write_json(out / "summary.json", summary)
@@ -70,15 +70,19 @@ def _summarise(
 ) -> dict[str, Any]:
     first, each = outcomes[0].run, {run.label: run for run in runs}
     by_config: dict[str | None, list[Outcome]] = {run.config: [] for run in runs}
-    for one in outcomes:
-        by_config[one.run.config].append(one)
+    for outcome in outcomes:
+        by_config[outcome.run.config].append(outcome)
     planned = {run.config: run.label for run in reversed(runs)}
     firsts = planned | {name: found[0].run.label for name, found in by_config.items() if found}
     rows = [
         {"label": label, "values": each[label].settings, "seeds": list(seeds)}
         | {"first": firsts[each[label].config]}
         | measure(seeds, settings[firsts[each[label].config]], field)
-        | {"warnings": dict(Counter(title for one in seeds.values() for title in one.warnings))}
+        | {
+            "warnings": dict(
+                Counter(title for outcome in seeds.values() for title in outcome.warnings)
+            )
+        }
         for label, seeds in settings.items()
     ]
     notes = []
@@ -92,9 +96,11 @@ def _summarise(
         for name, label in firsts.items()
         if label != planned[name]
     ]
-    if any(len({one.health.index[-1] for one in found}) > 1 for found in by_config.values()):
+    if any(
+        len({outcome.health.index[-1] for outcome in found}) > 1 for found in by_config.values()
+    ):
         notes.append("The runs differ in length, so they are scored over different dates.")
-    if any(len({one.start for one in found}) > 1 for found in by_config.values()):
+    if any(len({outcome.start for outcome in found}) > 1 for found in by_config.values()):
         notes.append(
             "The runs start at different dates, so they are scored on different weather. "
             "To compare starts, set one initial.time for all."

@@ -71,5 +71,5 @@ def list_sweep(folder: Path, check: Check) -> None:
     checked = check()
     for run, config, _, done in checked:
         print(f"{run.label}  seed {run.seed}  {min(done)} of {config.cycles} cycles")
-    todo = sum(not one.is_complete for one in checked)
+    todo = sum(not campaign.is_complete for campaign in checked)
     print(f"The inputs are sound. {todo} of {len(checked)} runs are to do in {folder}.")

@@ -93,9 +93,9 @@ def write_tables(out: Path, summary: Row, outcomes: Sequence[Outcome]) -> None:
     settings = pd.DataFrame([row["values"] | {"seeds": len(row["seeds"])} for row in rows])
     write_csv(out / "settings.csv", settings.join(pd.DataFrame(numbers, dtype=float)))
     runs = pd.DataFrame(
-        one.run.settings | {"seed": one.run.seed, "folder": one.run.path} | scores
-        for one in outcomes
-        for scores in one.pooled.reset_index().to_dict("records")
+        outcome.run.settings | {"seed": outcome.run.seed, "folder": outcome.run.path} | scores
+        for outcome in outcomes
+        for scores in outcome.pooled.reset_index().to_dict("records")
     )
     write_csv(out / "runs.csv", runs)
 

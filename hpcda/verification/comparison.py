@@ -119,9 +119,9 @@ def _measure(findings: Findings, first: Findings, span: tuple[int, int]) -> dict
 
 def _differing_settings(opened: dict[str, Results]) -> dict[str, dict[str, str | None]]:
     flat = {label: flat_settings(results.settings) for label, results in opened.items()}
-    keys = dict.fromkeys(k for one in flat.values() for k in one if not k.startswith("published."))
-    differing = [key for key in keys if len({one.get(key) for one in flat.values()}) > 1]
-    return {label: {key: one.get(key) for key in differing} for label, one in flat.items()}
+    keys = dict.fromkeys(k for own in flat.values() for k in own if not k.startswith("published."))
+    differing = [key for key in keys if len({own.get(key) for own in flat.values()}) > 1]
+    return {label: {key: own.get(key) for key in differing} for label, own in flat.items()}
 
 
 def _notes(opened: dict[str, Results]) -> list[str]:
@@ -169,7 +169,9 @@ def _draw(
         "health": list(map(payload.chart, compared_health(campaigns, colours))),
         "fields": [
             payload.field(
-                field, any(one.is_observed(field) for one in campaigns.values()), charts[field]
+                field,
+                any(findings.is_observed(field) for findings in campaigns.values()),
+                charts[field],
             )
             for field in fields
         ],

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from matplotlib.figure import Figure
 
-from hpcda.verification.findings import MOST_FIGURE_FIELDS, Findings
+from hpcda.verification.findings import MAX_FIGURE_FIELDS, Findings
 from hpcda.verification.plots import fields as plots
 from hpcda.verification.plots.chart import Chart, evenly
 from hpcda.verification.plots.filter import health_charts, pit_chart, point_chart
@@ -30,7 +30,7 @@ def report_figures(
     few, mapped = (main, main) if keys else (main[:3], main[:2])
     measured = set(findings.departures.table["field"])
     observed = [f for f in (many if keys else findings.fields) if f.key in measured]
-    observed = [observed[n] for n in evenly(len(observed), MOST_FIGURE_FIELDS)]
+    observed = [observed[n] for n in evenly(len(observed), MAX_FIGURE_FIELDS)]
     late = "cycles {} to {}".format(*results.second_half(results.scored))
     sheets: list[tuple[str, str, Callable[[Findings, Field], Chart], list[Field]]] = [
         ("skill", "Skill and spread", plots.skill, many),

@@ -25,7 +25,7 @@ PAPER_FIELDS = (
         for variable in ("temperature", "geopotential", "v_component_of_wind", "specific_humidity")
     ),
 )
-MOST_FIGURE_FIELDS = 16
+MAX_FIGURE_FIELDS = 16
 CURVES = ("rmse", "crps", "spread_skill")
 # The measures that are ratios to another run, and the score that each is of.
 RATIOS = {
@@ -88,10 +88,10 @@ class Findings:
         if keys:
             return choose_fields(self.results.fields, keys)
         fields = self.results.fields
-        if len(fields) <= MOST_FIGURE_FIELDS:
+        if len(fields) <= MAX_FIGURE_FIELDS:
             return fields
         papers = [field for key in PAPER_FIELDS for field in fields if field.key == key]
-        return papers if len(papers) > 3 else fields[:: -(-len(fields) // MOST_FIGURE_FIELDS)]
+        return papers if len(papers) > 3 else fields[:: -(-len(fields) // MAX_FIGURE_FIELDS)]
 
     def main_fields(self) -> list[Field]:
         """Up to three observed fields and three unobserved ones, in turns."""

@@ -86,5 +86,5 @@ def region_rmse(error: np.ndarray, weights: np.ndarray, regions: np.ndarray) -> 
     areas = np.broadcast_to(weights[:, None], error.shape)[known]
     squares = np.square(error[known], dtype=float)
     count = regions.max() + 1
-    total, area = (np.bincount(regions[known], one, count) for one in (areas * squares, areas))
+    total, area = (np.bincount(regions[known], terms, count) for terms in (areas * squares, areas))
     return np.sqrt(total / np.where(area > 0, area, np.nan))

@@ -79,11 +79,11 @@ def overview(findings: Findings, field: Field, maps: Maps) -> Figure:
     others = [f for f in results.fields if f.variable not in (field.variable, main[0].variable)]
     charted = list(dict.fromkeys([main[0], field, *others, *main]))[:3]
     wide = WIDTH / len(charted)
-    for number, one in enumerate(charted):
+    for number, shown in enumerate(charted):
         axes = place(figure, 0.6 + number * wide, high + 0.85, wide - 0.74, 1.1)
-        observed = findings.is_observed(one)
-        title = one.title + " (observed)" * observed
-        draw(axes, replace(skill(findings, one), title=title))
+        observed = findings.is_observed(shown)
+        title = shown.title + " (observed)" * observed
+        draw(axes, replace(skill(findings, shown), title=title))
     figure.legend(*axes.get_legend_handles_labels(), loc="lower center", ncols=6)
     return figure
 

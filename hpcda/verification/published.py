@@ -19,7 +19,7 @@ from hpcda.verification.results import Field, Results
 from hpcda.verification.tables import number
 
 ENSEMBLES = ("filter", "free")
-MOST_DIFFERENCES = 4  # in a sentence; summary.json has them all
+MAX_DIFFERENCES = 4  # in a sentence; summary.json has them all
 # With another value of these, a campaign is still the same experiment.
 _NO_DIFFERENCE = tuple(
     f"{key}."
@@ -87,8 +87,8 @@ def remarks(published: dict[str, Any]) -> list[str]:
 
 
 def first_few(items: Sequence[str], separator: str = ", ") -> str:
-    others = len(items) - MOST_DIFFERENCES
-    return separator.join([*items[:MOST_DIFFERENCES], *[f"and {others} more"] * (others > 0)])
+    others = len(items) - MAX_DIFFERENCES
+    return separator.join([*items[:MAX_DIFFERENCES], *[f"and {others} more"] * (others > 0)])
 
 
 def show_error(value: float | None) -> str:

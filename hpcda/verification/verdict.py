@@ -14,13 +14,13 @@ from hpcda.filtering.settings import Filter
 from hpcda.verification.findings import Findings, geometric_mean
 from hpcda.verification.tables import number
 
-LEAST_SPREAD, MOST_SPREAD = 0.5, 1.5  # of the error
-MOST_MISFIT, LEAST_FITTED = 1.5, 20  # in the observations' errors, and of how many
-MOST_REJECTED = 0.1
-MOST_GROWTH = 2.0  # of the error, from the second quarter to the last
+MIN_SPREAD, MAX_SPREAD = 0.5, 1.5  # of the error
+MAX_MISFIT, MIN_FITTED = 1.5, 20  # in the observations' errors, and of how many
+MAX_REJECTED = 0.1
+MAX_GROWTH = 2.0  # of the error, from the second quarter to the last
 NO_GAIN, HARM = 0.95, 1.2  # of the free ensemble's error: overall, and in a region
-LEAST_REJECTED = 20  # in a region
-LEAST_CYCLES = 4  # before that, both ensembles are still near their common start
+MIN_REJECTED = 20  # in a region
+MIN_CYCLES = 4  # before that, both ensembles are still near their common start
 
 
 class Concern(NamedTuple):
@@ -89,26 +89,26 @@ def _wrong_spread(findings: Findings) -> Iterator[Concern]:
         withheld = findings.departures.pooled("withheld", *span)
         ratios = (withheld["analysis_expected"] / withheld["analysis_rmse"]).dropna()
         what = "the misfit to withheld observations, even with their errors,"
-    low = ratios[ratios < LEAST_SPREAD]
+    low = ratios[ratios < MIN_SPREAD]
     if len(low) and len(low) >= len(ratios) / 4:
         worst = findings.results.field(str(low.idxmin())).title
         own = _for_more_spread(findings.results.filter)
         yield Concern(
             "too_little_spread",
             "There is too little spread",
-            f"In the second half, the spread is under {LEAST_SPREAD} of {what} for {len(low)} of "
+            f"In the second half, the spread is under {MIN_SPREAD} of {what} for {len(low)} of "
             f"{len(ratios)} fields. It is lowest for {worst}: {low.min():.2f}.",
             f"{own}; or give the observations a larger error."
             if findings.results.assimilates
             else "Raise sampler.steps, or start from an ensemble with more spread.",
         )
-    high = ratios[ratios > MOST_SPREAD]
-    if len(high) and len(high) >= len(ratios) / 4 and findings.results.scored >= LEAST_CYCLES:
+    high = ratios[ratios > MAX_SPREAD]
+    if len(high) and len(high) >= len(ratios) / 4 and findings.results.scored >= MIN_CYCLES:
         worst = findings.results.field(str(high.idxmax())).title
         yield Concern(
             "too_much_spread",
             "There is too much spread",
-            f"In the second half, the spread is over {MOST_SPREAD} times {what} for {len(high)} of "
+            f"In the second half, the spread is over {MAX_SPREAD} times {what} for {len(high)} of "
             f"{len(ratios)} fields. It is highest for {worst}: {high.max():.2f}.",
             _for_less_spread(findings.results.filter)
             if findings.results.assimilates
@@ -119,8 +119,8 @@ def _wrong_spread(findings: Findings) -> Iterator[Concern]:
 def _misfit(findings: Findings) -> Iterator[Concern]:
     """A true sample of the posterior misses an observation by as much as its error."""
     used = findings.departures.pooled("used", *findings.results.second_half())
-    misfits = used["member_misfit"][used["count"] >= LEAST_FITTED]
-    far, results = misfits[misfits > MOST_MISFIT], findings.results
+    misfits = used["member_misfit"][used["count"] >= MIN_FITTED]
+    far, results = misfits[misfits > MAX_MISFIT], findings.results
     if len(far) and len(far) >= len(misfits) / 4:
         changes = {
             'sampler.guidance = "spectral"': results.settings["sampler"]["guidance"] != "spectral",
@@ -131,7 +131,7 @@ def _misfit(findings: Findings) -> Iterator[Concern]:
         yield Concern(
             "misfit",
             "The analysis misses its observations",
-            f"In the second half, a member is over {MOST_MISFIT} times their error away from them "
+            f"In the second half, a member is over {MAX_MISFIT} times their error away from them "
             f"for {len(far)} of {len(misfits)} fields. It is furthest for "
             f"{results.field(str(far.idxmax())).title}: {far.max():.1f} times.",
             f"Set {untried}. " * bool(untried)
@@ -144,7 +144,7 @@ def _divergence(findings: Findings) -> Iterator[Concern]:
     cycles = findings.results.scored - dropped
     quarters = [dropped + quarter * cycles // 4 for quarter in range(5)]
     early, late = (quarters[1] + 1, quarters[2]), (quarters[3] + 1, quarters[4])
-    if not findings.results.assimilates or cycles < LEAST_CYCLES:
+    if not findings.results.assimilates or cycles < MIN_CYCLES:
         return
     numbers = headline(findings, *late)
     for key, which in (("observed_over_free", "observed"), ("error_over_free", "all")):
@@ -159,7 +159,7 @@ def _divergence(findings: Findings) -> Iterator[Concern]:
             before, after = (
                 findings.departures.pooled("used", *span)["forecast_rmse"] for span in (early, late)
             )
-        if (growth := geometric_mean(after / before) or 0) > MOST_GROWTH:
+        if (growth := geometric_mean(after / before) or 0) > MAX_GROWTH:
             evidence = f"The error in the last quarter is {growth:.1f} times that in the second."
     if evidence:
         method = findings.results.filter
@@ -180,11 +180,13 @@ def _harm(findings: Findings) -> Iterator[Concern]:
     """A region that is worse than free, in a campaign that gains overall."""
     results, span = findings.results, findings.results.second_half(findings.results.scored)
     overall = headline(findings, *span)["error_over_free"]
-    if not results.assimilates or results.scored < LEAST_CYCLES or (overall or 1) > NO_GAIN:
+    if not results.assimilates or results.scored < MIN_CYCLES or (overall or 1) > NO_GAIN:
         return
     errors = findings.scores["region_rmse"].sel(time=findings.scores["cycle"] >= span[0])
     ours, free = ((errors.sel(ensemble=name) ** 2).mean("time") for name in ("filter", "free"))
-    ratios = [geometric_mean(one) or 0 for one in ((ours / free.where(free > 0)) ** 0.5).T.values]
+    ratios = [
+        geometric_mean(region) or 0 for region in ((ours / free.where(free > 0)) ** 0.5).T.values
+    ]
     if max(ratios) > HARM:
         yield Concern(
             "harm",
@@ -218,14 +220,14 @@ def _rejections(findings: Findings) -> Iterator[Concern]:
     statuses, fates = findings.departures.statuses.sum(), findings.departures.fates().sum()
     checked = fates[["used", "withheld", "rejected"]].sum() + statuses["thinned"]
     far, near = findings.departures.checked.T
-    shares = np.where(far >= LEAST_REJECTED, far / np.maximum(far + near, 1), 0)
+    shares = np.where(far >= MIN_REJECTED, far / np.maximum(far + near, 1), 0)
     worst, evidence = int(shares.argmax()), None
-    if fates["rejected"] > MOST_REJECTED * checked:
+    if fates["rejected"] > MAX_REJECTED * checked:
         evidence = (
             f"{fates['rejected']:,} of {checked:,} failed quality control; "
             f"{statuses['far_from_forecast']:,} of those were far from the forecast."
         )
-    elif shares[worst] > MOST_REJECTED:
+    elif shares[worst] > MAX_REJECTED:
         evidence = (
             f"In {findings.results.surface.region_name(worst)}, {far[worst]:,} of "
             f"{far[worst] + near[worst]:,} were far from the forecast."

@@ -28,7 +28,7 @@ def test_case_is_within_every_tolerance(conformance, name, compute):
 
 
 def test_a_case_passes_in_the_way_that_large_grids_are_computed(conformance, monkeypatch):
-    monkeypatch.setattr(network, "_MOST_CODED", 0)
+    monkeypatch.setattr(network, "_MAX_CODED", 0)
     monkeypatch.setattr(network, "_EDGES_AT_A_TIME", 101)
     monkeypatch.setattr(network, "_DECODED_AT_A_TIME", 50)
     # No other test has this case with this Compute, so none shares its traces.

@@ -13,7 +13,7 @@ from hpcda.campaign.estimate.needs import (
     weights_bytes,
 )
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.programs.free_draws import LEAD, MOST_DRAWS
+from hpcda.campaign.programs.free_draws import LEAD, MAX_DRAWS
 from hpcda.campaign.programs.spectrum import draw_count, needs_spectrum
 from hpcda.cluster.resources import Shape
 from hpcda.filtering import constants
@@ -66,10 +66,10 @@ def _particle_bytes(inputs: Inputs, ranks: int, devices: int, on_gpus: bool) -> 
     if method.is_kalman:  # the parents, the forecasts, their errors and anomalies, and a band's
         band = ensemble_bytes(inputs, ranks) * (0.5 if on_gpus else 1)
         phases.append(3.5 * share + band)
-    ahead = min(LEAD * free, MOST_DRAWS * slots * particle) * (method.probes % (ranks * slots) > 0)
+    drawn = min(LEAD * free, MAX_DRAWS * slots * particle) * (method.probes % (ranks * slots) > 0)
     spectrum = 3 * draw_count(inputs.layout.grid) * particle / 2 * needs_spectrum(inputs)
     probes = math.ceil(method.probes / ranks) * particle
-    return free + max(max(phases) + probes + ahead + 6 * particle, spectrum)
+    return free + max(max(phases) + probes + drawn + 6 * particle, spectrum)
 
 
 def _update_bytes(inputs: Inputs, rows: int, ranks: int) -> float:

@@ -85,8 +85,8 @@ class Work:
         program, batch = self._guided_program, self._config.model.batch
         if batch > 1:
             numbers, particles = (
-                jax.ShapeDtypeStruct((batch, *one.shape), one.dtype)
-                for one in (_NUMBER, self._particle)
+                jax.ShapeDtypeStruct((batch, *single.shape), single.dtype)
+                for single in (_NUMBER, self._particle)
             )
             mapped = jax.vmap(self._sample, in_axes=(0, 0, None))
             program = jax.jit(mapped).trace(numbers, particles, self._guided)
@@ -118,7 +118,7 @@ class Work:
 
 
 def _blank_spectrum(inputs: Inputs, model: Any) -> Spectrum:
-    z = jax.eval_shape(lambda one: as_fields(one.noise(jax.random.key(0))), model)
+    z = jax.eval_shape(lambda traced: as_fields(traced.noise(jax.random.key(0))), model)
     return Spectrum.blank(basis_for(inputs.layout.grid, z.shape), z.shape[-1])
 
 

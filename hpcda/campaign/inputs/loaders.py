@@ -69,7 +69,7 @@ class GenCastLoader:
         path = locate(table.checkpoint or "")
         folder = locate(table.statistics) if table.statistics else path.parent
         self.files = {"model.checkpoint": path} | {
-            f"model.statistics ({one.name})": one for one in statistics_files(folder).values()
+            f"model.statistics ({file.name})": file for file in statistics_files(folder).values()
         }
         with naming("model.checkpoint"):
             self._checkpoint = read_checkpoint(path)

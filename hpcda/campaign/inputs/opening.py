@@ -45,7 +45,7 @@ def open_start(config: Config, loader: Loader, folder: Path | None, start_of: St
     twin = None
     if config.is_twin and isinstance(loader, PluginLoader):
         with naming("reference.path"):
-            twin = Twin(loader.plugin, config, [one for one in (campaign, folder) if one])
+            twin = Twin(loader.plugin, config, [place for place in (campaign, folder) if place])
 
     wanted = initial.cold_start or initial.time
     taken = np.datetime64(wanted, "s") if wanted else None

@@ -27,7 +27,7 @@ from hpcda.models.protocol import Model
 from hpcda.store import open_store, paths
 from hpcda.store.record import read_record
 
-FIRST, LAST = np.datetime64("2000-01-01T00:00:00"), np.datetime64("2250-01-01T00:00:00")
+EARLIEST, LATEST = np.datetime64("2000-01-01T00:00:00"), np.datetime64("2250-01-01T00:00:00")
 MAX_BYTES = 2**31  # the truth is held in memory
 TRUTH_KEY = "the model or seed that the truth is drawn with"
 
@@ -51,11 +51,13 @@ class Twin(PlainFrames):
         self._plugin, self._folders, self._seed = plugin, folders, np.int32(config.truth_seed)
         self._identity = truth_identity(config)
         layout, blank = plugin.layout, np.zeros((1, *plugin.layout.shape), np.float32)
-        names = layout.unstack(blank, ["time"]).assign_coords(time=[FIRST])
+        names = layout.unstack(blank, ["time"]).assign_coords(time=[EARLIEST])
         source = f"the model's own run (at most {MAX_BYTES / 2**30:g} GiB)"
         super().__init__(names, source, layout.grid)
-        count = min(2 * MAX_CYCLES, MAX_BYTES // blank.nbytes, int((LAST - FIRST) / plugin.step))
-        self.times = FIRST + plugin.step * np.arange(count)
+        count = min(
+            2 * MAX_CYCLES, MAX_BYTES // blank.nbytes, int((LATEST - EARLIEST) / plugin.step)
+        )
+        self.times = EARLIEST + plugin.step * np.arange(count)
 
     def select(self, layout: Layout, times: np.ndarray) -> xr.Dataset:
         states = np.stack([self._state(index) for index in self._indices(times)])

@@ -148,11 +148,11 @@ def agree(by_rank: Sequence[Comparison]) -> tuple[Comparison, str]:
     One wrong kernel rules it out. Otherwise each path counts as on its slowest rank, which the
     others would wait for.
     """
-    for rank, one in enumerate(by_rank):
-        if not one.correct:
-            return one, f"on rank {rank} " * (len(by_rank) > 1)
+    for rank, comparison in enumerate(by_rank):
+        if not comparison.correct:
+            return comparison, f"on rank {rank} " * (len(by_rank) > 1)
     measured = "plain_seconds", "fused_seconds", "forward_error", "backward_error"
-    worst = {name: max(getattr(one, name) for one in by_rank) for name in measured}
+    worst = {name: max(getattr(comparison, name) for comparison in by_rank) for name in measured}
     return replace(by_rank[0], **worst), ""
 
 
@@ -169,13 +169,13 @@ def _uneven(arrays: np.ndarray, nodes: int) -> np.ndarray:
 
 
 def _both_passes(heads: int, compute: Compute, tiles: Tiles, *arrays: Array) -> tuple[Array, ...]:
-    def one(q: Array, k: Array, v: Array, cotangent: Array) -> tuple[Array, ...]:
+    def attend(q: Array, k: Array, v: Array, cotangent: Array) -> tuple[Array, ...]:
         out, pull_back = jax.vjp(attention_over(tiles, heads, compute), q, k, v)
         return out, *pull_back(cotangent)
 
     if len(arrays[0]) > 1:
-        return jax.vmap(one)(*arrays)
-    return tuple(x[None] for x in one(*(x[0] for x in arrays)))
+        return jax.vmap(attend)(*arrays)
+    return tuple(x[None] for x in attend(*(x[0] for x in arrays)))
 
 
 def _best_seconds(program: Callable[[], Any]) -> float:

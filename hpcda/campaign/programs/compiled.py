@@ -38,7 +38,7 @@ class CompiledModel:
         model = inputs.model() if model is None else model
         self._world = world
         self._model: Any = world.replicate(model)
-        self._z = jax.eval_shape(lambda one: one.noise(jax.random.key(0)), model)
+        self._z = jax.eval_shape(lambda traced: traced.noise(jax.random.key(0)), model)
         self.z_shape = jax.eval_shape(as_fields, self._z).shape
         self._expect = ParticleMap(world, partial(expect, sampler), config.model.batch)
         self._look_ahead = ParticleMap(world, partial(look_ahead, sampler), config.model.batch)
@@ -50,7 +50,7 @@ class CompiledModel:
     def noise_covariance(self, fields: np.ndarray) -> np.ndarray:
         """Of one array of `z_shape`, on this rank alone."""
         model = jax.tree.map(lambda leaf: leaf.addressable_data(0), self._model)
-        multiply = jax.jit(lambda one, z: one.noise_covariance(z))
+        multiply = jax.jit(lambda traced, z: traced.noise_covariance(z))
         return np.reshape(multiply(model, np.reshape(fields, self._z.shape)), self.z_shape)
 
     def expect(
@@ -71,21 +71,21 @@ class CompiledModel:
         conditions: Conditions,
         skip: set[int],
         support: np.ndarray | None,
-        ahead: FreeDraws | None = None,
+        free_draws: FreeDraws | None = None,
         shifts: Ensemble | None = None,
     ) -> Iterator[tuple[list[int], Draw]]:
         """Batch by batch, this rank's numbers and their draws.
 
         `support` has the grid nodes that this cycle's observations read, unless the model knows.
-        Unguided draws can share their batches with those that are made `ahead`.
+        Unguided draws can share their batches with the `free_draws` of coming cycles.
         """
         is_free, program = bool(conditions.purpose == Purpose.FREE_FORECAST), self._sample
-        if ahead and is_free:
-            ready = ahead.next_draws(skip)
+        if free_draws and is_free:
+            ready = free_draws.next_draws(skip)
             skip, draws = skip | set(ready), ready.values()
             yield (
                 list(ready),
-                Draw([one.child for one in draws], [one.finite for one in draws], None),
+                Draw([draw.child for draw in draws], [draw.finite for draw in draws], None),
             )
 
         terms = conditions.purpose, conditions.cycle, conditions.time
@@ -94,16 +94,16 @@ class CompiledModel:
         zeros = np.zeros(ensemble.shape, np.float32)
         blank = Job(label(0, *terms), Shifted(zeros, zeros) if shifts else zeros)
         jobs = [
-            Job(label(n, *terms), Shifted(one, shifts.own[n]) if shifts else one)
-            for n, one in ensemble.items()
+            Job(label(n, *terms), Shifted(parent, shifts.own[n]) if shifts else parent)
+            for n, parent in ensemble.items()
             if n not in skip
         ]
         for own in program.steps(jobs):
             # A free member that is drawn in this call has no child to go on from yet.
-            spare = ahead.jobs(program.slots - len(own), int(is_free)) if ahead else []
+            spare = free_draws.jobs(program.slots - len(own), int(is_free)) if free_draws else []
             found = program.run(own + spare, blank, shared)
-            if ahead:
-                ahead.keep(spare, jax.tree.map(itemgetter(slice(len(own), None)), found))
+            if free_draws:
+                free_draws.keep(spare, jax.tree.map(itemgetter(slice(len(own), None)), found))
             yield [job.label[0] for job in own], jax.tree.map(itemgetter(slice(len(own))), found)
 
     def trace(

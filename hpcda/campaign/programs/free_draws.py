@@ -15,7 +15,7 @@ from hpcda.filtering.particle import Draw, label
 from hpcda.parallel import Ensemble, Job
 
 LEAD = 2  # cycles. One keeps a device's turn to probe free, and more only take memory
-MOST_DRAWS = 6  # that are held for each place in a batch
+MAX_DRAWS = 6  # that are held for each place in a batch
 
 
 class FreeDraws:
@@ -39,7 +39,7 @@ class FreeDraws:
     def jobs(self, count: int, least_lead: int) -> list[Job]:
         """Up to `count`, for the members that are least ahead."""
         lead = min(LEAD, self._inputs.config.cycles - self._cycle)
-        room = MOST_DRAWS * self._slots - sum(map(len, self._drawn.values()))
+        room = MAX_DRAWS * self._slots - sum(map(len, self._drawn.values()))
         found = []
         for number, draws in sorted(self._drawn.items(), key=lambda item: len(item[1])):
             if least_lead <= len(draws) < lead and all(draw.finite for draw in draws):

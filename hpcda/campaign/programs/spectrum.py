@@ -19,7 +19,7 @@ from hpcda.models.gencast.noise import SphericalNoise
 from hpcda.parallel import Ensemble, World
 from hpcda.store.spectrum import read_spectrum, write_spectrum
 
-SAMPLED_NODES, LEAST_DRAWS, MOST_DRAWS = 2**14, 8, 1024
+SAMPLED_NODES, MIN_DRAWS, MAX_DRAWS = 2**14, 8, 1024
 
 
 def needs_spectrum(inputs: Inputs) -> bool:
@@ -32,7 +32,7 @@ def needs_spectrum(inputs: Inputs) -> bool:
 
 def draw_count(grid: Grid | Plane) -> int:
     """A small grid has few waves of each degree, so it needs more draws."""
-    return int(np.clip(SAMPLED_NODES // grid.size, LEAST_DRAWS, MOST_DRAWS))
+    return int(np.clip(SAMPLED_NODES // grid.size, MIN_DRAWS, MAX_DRAWS))
 
 
 def basis_for(grid: Grid | Plane, shape: tuple[int, ...]) -> Basis:

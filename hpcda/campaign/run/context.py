@@ -17,6 +17,6 @@ class RunContext(NamedTuple):
     inputs: Inputs
     model: CompiledModel
     writer: BackgroundWriter
-    ahead: FreeDraws
+    free_draws: FreeDraws
     tables: Tables
     after_batch: Callable[[int], None]

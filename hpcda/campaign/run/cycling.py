@@ -77,7 +77,7 @@ class CycledEnsemble:
     def _hold(self, ensemble: Ensemble) -> None:
         self._held = [ensemble]
         if not self._method:
-            self._context.ahead.follow(ensemble, self.cycles)
+            self._context.free_draws.follow(ensemble, self.cycles)
 
     def _restore(self) -> Ensemble:
         world, inputs = self._context.world, self._context.inputs

@@ -28,7 +28,7 @@ class MemoryEngine:
     """
 
     _purpose = Purpose.PROPOSAL
-    _ahead: FreeDraws | None = None
+    _free_draws: FreeDraws | None = None
 
     def __init__(self, model: CompiledModel, layout: Layout, spectrum: Spectrum | None) -> None:
         self._model, self._spectrum = model, spectrum
@@ -52,7 +52,7 @@ class MemoryEngine:
     def probe(self, key: Key, parents: Ensemble, numbers: Sequence[int]) -> ByNumber:
         conditions = self._conditions(key)._replace(purpose=np.int32(Purpose.PROBE))
         others = set(range(parents.size)) - set(numbers)
-        batches = self._model.sample(parents, conditions, others, None, self._ahead)
+        batches = self._model.sample(parents, conditions, others, None, self._free_draws)
         return self._looked_ahead(
             (np.compress(finite, batch).tolist(), children[finite, -1])
             for batch, (children, finite, _) in batches

@@ -154,7 +154,9 @@ def _run_cycles(
         ensembles = [CycledEnsemble(context, *pair) for pair in zip(stores, methods, strict=False)]
         for cycle in range(min(done) + 1, config.cycles + 1):
             start = time.perf_counter()
-            notes = "".join([one.advance() for one in ensembles if one.cycles < cycle])
+            notes = "".join(
+                [ensemble.advance() for ensemble in ensembles if ensemble.cycles < cycle]
+            )
             brief = f"cycle {cycle}/{config.cycles}{notes}"
             line = f"{brief}  {show(inputs.time(cycle))}  {time.perf_counter() - start:.1f} s"
             writer.close(partial(report, line, brief))
@@ -175,7 +177,7 @@ def _stop_if_asked(
 def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
     config, devices = inputs.config, world.mesh.devices
     networks = config.observations.synthetic
-    unplaced = any(one.kind == "function" and not one.gridded for one in networks)
+    unplaced = any(network.kind == "function" and not network.gridded for network in networks)
     lines = [
         f"{'Going on after cycle ' + str(done) if done else 'Starting'} in {folder}: "
         f"{config.cycles} cycles, {config.filter.particles} particles, {config.filter.method}, "

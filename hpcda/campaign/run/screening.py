@@ -32,7 +32,7 @@ def check_background(
     verdict = world.broadcast(unchecked)  # any rank may save the plan
     if world.broadcast(table and table.to_check().any()):
         count = y.reports
-        forecast = _statistics(world, lambda: (one[:count] for one in predicted), count)
+        forecast = _statistics(world, lambda: (row[:count] for row in predicted), count)
         variance = forecast.spread**2 + noise
         forecast = forecast._replace(spread=np.sqrt(variance))
 

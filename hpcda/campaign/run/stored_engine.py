@@ -42,14 +42,10 @@ class StoredEngine(MemoryEngine):
         spectrum: Spectrum | None,
     ) -> None:
         super().__init__(context.model, context.inputs.layout, spectrum)
-        self._context, self._world, self._files, self._method = (
-            context,
-            context.world,
-            files,
-            method,
-        )
+        self._context, self._world = context, context.world
+        self._files, self._method = files, method
         self._purpose = Purpose.PROPOSAL if method else Purpose.FREE_FORECAST
-        self._ahead, self._is_saved = context.ahead, False
+        self._free_draws, self._is_saved = context.free_draws, False
         self._can_be_smoothed = context.inputs.config.output.keeps_everything
         self._table: CycleTable | None = None
         self.cycle, self.lineage = files.number, np.arange(files.store.members)
@@ -98,7 +94,7 @@ class StoredEngine(MemoryEngine):
         self, ensemble: Ensemble, y: Observed, predicted: ByNumber, probes: np.ndarray
     ) -> None:
         if self._can_be_smoothed and y.count * ensemble.size <= MAX_VALUES:
-            own = {number: y.used(one)[None] for number, one in predicted.items()}
+            own = {number: y.used(row)[None] for number, row in predicted.items()}
             wanted = [np.arange(rank == 0) for rank in range(self._world.size)]
             rows = ensemble.dealt(own, wanted).reshape(-1, y.count)
             self._keep(0, Predictions(y.values, y.error, rows, probes, y.group, y.positions))
@@ -150,11 +146,11 @@ class StoredEngine(MemoryEngine):
         context.after_batch(len(done))
 
         drawn: dict[int, np.ndarray] = {}
-        support, ahead = y.support if y else None, None if self._method else context.ahead
-        for numbers, (batch, finite, _) in context.model.sample(
-            parents, conditions, done, support, ahead, shifts
-        ):
-            sound = {n: one for n, one, ok in zip(numbers, batch, finite, strict=True) if ok}
+        support = y.support if y else None
+        free_draws = None if self._method else context.free_draws
+        batches = context.model.sample(parents, conditions, done, support, free_draws, shifts)
+        for numbers, (batch, finite, _) in batches:
+            sound = {n: child for n, child, ok in zip(numbers, batch, finite, strict=True) if ok}
             with self.timed("write"):
                 files.write(list(sound), list(sound.values()), store)
             drawn |= sound

@@ -35,7 +35,7 @@ Result = TypeVar("Result")
 
 _DECODED_AT_A_TIME = 8192  # grid nodes: bounds the decoder's memory on any grid
 _EDGES_AT_A_TIME = 2**17  # does so for the encoder's messages; at 1° there are fewer
-_MOST_CODED = 2**28  # numbers in the codes of one graph's edges: 1 GiB
+_MAX_CODED = 2**28  # numbers in the codes of one graph's edges: 1 GiB
 
 
 class Embeddings(NamedTuple):
@@ -100,7 +100,7 @@ class Stage(NamedTuple):
         return nodes + self.finish(first_layer, code)
 
     def embed_edges(self, features: Array) -> Array:
-        if features[..., 0].size * self.mlp.first.w.shape[1] <= _MOST_CODED:
+        if features[..., 0].size * self.mlp.first.w.shape[1] <= _MAX_CODED:
             return standardise(self.mlp(features))
         return lax.map(
             lambda edge: standard_scale(self.mlp(edge))[..., 0],

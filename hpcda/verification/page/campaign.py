@@ -16,7 +16,7 @@ from hpcda.verification.predictive import Predictive
 from hpcda.verification.results import Field
 from hpcda.verification.tables import number
 
-MOST_HASHES = 500
+MAX_HASHES = 500
 _SHADES = (0.25, 0.5, 0.75, 0.95, 1.05, 1.5)
 
 
@@ -65,7 +65,7 @@ def write_page(
         predictive=predictive,
         check=check,
         settings=flat_settings(results.settings),
-        hashes=list(results.record["inputs"].items())[:MOST_HASHES],
+        hashes=list(results.record["inputs"].items())[:MAX_HASHES],
     )
 
 

@@ -22,7 +22,7 @@ from hpcda.verification.results import Field, Results
 
 MAIN_BYTES, OTHER_BYTES = 4_000_000, 3_000_000  # of maps, at a byte a point, before compression
 DRAW_BYTES = 3_200_000
-MOST_FRAMES = 60
+MAX_FRAMES = 60
 WANTED_FRAMES = 30
 MISSING = 255
 STEPS_PER_UNIT = 20  # of asinh(offset): a draw is kept to 0.03 errors, or 3% of its offset
@@ -90,7 +90,7 @@ def _fit(results: Results, fields: int, budget: int, wanted: int) -> tuple[list[
         room = budget // (layers * math.prod(-(-length // stride) for length in shape))
         if room >= min(wanted, scored):
             break
-    room, rows = min(room, MOST_FRAMES), paper_rows(results)
+    room, rows = min(room, MAX_FRAMES), paper_rows(results)
     if room >= scored:
         return list(range(scored)), stride
     return sorted({*rows, *evenly(scored, max(room - len(rows), 0)).tolist()}), stride

@@ -45,10 +45,10 @@ class Payload:
 
     def chart(self, chart: Chart) -> dict[str, Any]:
         series = [
-            one._asdict()
-            | {"x": self.add(one.x), "y": self.add(one.y)}
-            | {"base": None if one.base is None else self.add(one.base)}
-            for one in chart.drawn
+            line._asdict()
+            | {"x": self.add(line.x), "y": self.add(line.y)}
+            | {"base": None if line.base is None else self.add(line.base)}
+            for line in chart.drawn
         ]
         return vars(chart) | {"series": series, "timed": chart.timed}
 

@@ -47,18 +47,20 @@ def compared_charts(campaigns: Campaigns, colours: Colours, field: Field) -> lis
 
     def scores(name: str) -> list[Series]:
         return [
-            line(label, one.results.days * clock.per_day, values, colours[label])
-            for label, one in campaigns.items()
-            if field in one.results.fields
-            for values in [one.scores.variables[name].values[0, one.results.fields.index(field)]]
+            line(label, findings.results.days * clock.per_day, values, colours[label])
+            for label, findings in campaigns.items()
+            if field in findings.results.fields
+            for values in [
+                findings.scores.variables[name].values[0, findings.results.fields.index(field)]
+            ]
         ]
 
     def departures(group: str, column: str) -> list[Series]:
         series = []
-        for label, one in campaigns.items():
-            table = one.departures.table
+        for label, findings in campaigns.items():
+            table = findings.departures.table
             rows = table[(table["field"] == field.key) & (table["group"] == group)]
-            times = one.results.days[one.results.row(rows["cycle"])] * clock.per_day
+            times = findings.results.days[findings.results.row(rows["cycle"])] * clock.per_day
             series.append(line(label, times, rows[column], colours[label]))
         return series
 
@@ -87,9 +89,11 @@ def compared_health(campaigns: Campaigns, colours: Colours) -> list[Chart]:
 
     def lines(name: str) -> list[Series]:
         series = []
-        for label, one in campaigns.items():
-            times = one.results.days * clock.per_day
-            values = 100 * (one.health[name] - 1) if name == "inflation" else one.health[name]
+        for label, findings in campaigns.items():
+            times = findings.results.days * clock.per_day
+            values = (
+                100 * (findings.health[name] - 1) if name == "inflation" else findings.health[name]
+            )
             series.append(line(label, times, values, colours[label], log=name == "alpha"))
         return series
 

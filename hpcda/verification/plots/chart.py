@@ -13,7 +13,7 @@ BLUE, VERMILION, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 ORANGE, SKY, INK, GREY = "#e69f00", "#56b4e9", "#222222", "#9aa3ad"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 COLOURS = {"filter": BLUE, "smoothed": GREEN, "free": VERMILION}
-MOST_POINTS = 500
+MAX_POINTS = 500
 
 Style = Literal["line", "dashed", "dotted", "hair", "web", "bars", "rule", "level"]
 
@@ -60,10 +60,10 @@ class Chart:
 def line(
     label: str, x: ArrayLike, y: ArrayLike, colour: str, style: Style = "line", log: bool = False
 ) -> Series:
-    """Through the points that can be drawn, or through `MOST_POINTS` of them."""
+    """Through the points that can be drawn, or through `MAX_POINTS` of them."""
     x, y = np.asarray(x, float), np.asarray(y, float)
     known = np.flatnonzero(np.isfinite(y) & ((y > 0) | (not log)))
-    kept = known[evenly(len(known), MOST_POINTS)]
+    kept = known[evenly(len(known), MAX_POINTS)]
     return Series(label, x[kept], y[kept], colour, style)
 
 
@@ -77,7 +77,7 @@ def rule(label: str, value: float, colour: str) -> Series:
 
 def stacked(x: np.ndarray, parts: dict[str, np.ndarray], colours: tuple[str, ...]) -> list[Series]:
     """Bars on top of each other, without the parts that are always 0."""
-    kept = np.arange(0, len(x), max(-(-len(x) // MOST_POINTS), 1))
+    kept = np.arange(0, len(x), max(-(-len(x) // MAX_POINTS), 1))
     base, series = np.zeros(len(kept)), []
     for number, (label, values) in enumerate(parts.items()):
         if (heights := np.nan_to_num(np.asarray(values, float)[kept])).any():

@@ -17,7 +17,7 @@ from hpcda.verification.plots.chart import (
 )
 from hpcda.verification.results import Field
 
-MOST_RANK_BINS = 20
+MAX_RANK_BINS = 20
 
 
 def skill(findings: Findings, field: Field) -> Chart:
@@ -50,7 +50,7 @@ def ranks(findings: Findings, field: Field) -> Chart:
         shares = _late_mean(findings, field, "rank_histogram", number)[: kept + 1]
         if np.isfinite(shares).all():
             # Bins are equally wide, so a rank may be shared between two.
-            edges = np.linspace(0, 1, min(kept + 1, MOST_RANK_BINS) + 1)
+            edges = np.linspace(0, 1, min(kept + 1, MAX_RANK_BINS) + 1)
             below = np.interp(edges, np.linspace(0, 1, kept + 2), np.append(0, shares.cumsum()))
             x, y = np.repeat(edges, 2)[1:-1], np.repeat(np.diff(below) / np.diff(edges), 2)
             series.append(line(str(ensemble), x, y, COLOURS[str(ensemble)]))

@@ -23,7 +23,7 @@ from hpcda.verification.plots.chart import (
 from hpcda.verification.predictive import Predictive
 from hpcda.verification.results import Results
 
-MOST_BRANCHES = 16_000
+MAX_BRANCHES = 16_000
 PIT_BINS = 5, 20  # the fewest and the most
 OBSERVATIONS_PER_BIN = 20
 LEARNED = {"error_large": "amplitude", "damping": "damping"}
@@ -102,16 +102,16 @@ def point_chart(results: Results, predictive: Predictive, key: str, y: float, x:
 
 
 def _family_tree(results: Results) -> list[Series]:
-    """Of the last cycles, if all would have over `MOST_BRANCHES` branches."""
+    """Of the last cycles, if all would have over `MAX_BRANCHES` branches."""
     if not results.filter.resamples or not results.assimilates:
         return []
     ancestors = results.analysis["ancestor"].values
     times = np.append(results.elapsed[0] * (1 - 1 / results.first), results.elapsed)
-    first = max(len(ancestors) - max(MOST_BRANCHES // ancestors.shape[1], 1), 0)
+    first = max(len(ancestors) - max(MAX_BRANCHES // ancestors.shape[1], 1), 0)
     alive = surviving(ancestors)[first:]
 
     def branches(label: str, chosen: np.ndarray, colour: str, style: Style) -> Series:
-        rows, members = (indices[:MOST_BRANCHES] for indices in np.nonzero(chosen))
+        rows, members = (indices[:MAX_BRANCHES] for indices in np.nonzero(chosen))
         rows, gaps = rows + first, np.full(len(rows), np.nan)
         x = np.stack([times[rows], times[rows + 1], gaps], axis=1)
         y = np.stack([ancestors[rows, members], members, gaps], axis=1)

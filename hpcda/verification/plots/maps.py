@@ -13,7 +13,7 @@ from hpcda.verification.surface import Surface
 
 PAPER_DAYS = (3, 7, 15)
 COLOUR_MAPS = {"value": "viridis", "error": "RdBu_r", "spread": "YlOrBr"}
-MOST_POSITIONS = 6000
+MAX_POSITIONS = 6000
 
 
 class Panel(NamedTuple):
@@ -103,12 +103,12 @@ def coasts(results: Results) -> list[np.ndarray]:
 
 
 def used_positions(results: Results, rows: Sequence[int]) -> dict[int, np.ndarray]:
-    """By row, where anything was assimilated: up to `MOST_POSITIONS` of `(x, y)`."""
+    """By row, where anything was assimilated: up to `MAX_POSITIONS` of `(x, y)`."""
     positions = {}
     for row, feedback in results.feedback(rows):
         x, y = results.surface.positions(feedback[feedback["status"] == "used"]).T
         places = np.unique((x + 1j * y)[np.isfinite(x + y)])
-        places = places[evenly(len(places), MOST_POSITIONS)]
+        places = places[evenly(len(places), MAX_POSITIONS)]
         positions[row] = np.stack([places.real, places.imag], axis=-1)
     return positions
 
