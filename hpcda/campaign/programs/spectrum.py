@@ -1,8 +1,7 @@
-"""A campaign's spectrum: from unguided draws of its first particle, and from then on from disk."""
+"""A campaign's spectrum, from unguided draws of its first particle."""
 
 import math
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -17,9 +16,10 @@ from hpcda.filtering.methods import far_apart
 from hpcda.filtering.particle import Conditions
 from hpcda.models.gencast.noise import SphericalNoise
 from hpcda.parallel import Ensemble, World
-from hpcda.store.spectrum import read_spectrum, write_spectrum
 
 SAMPLED_NODES, MIN_DRAWS, MAX_DRAWS = 2**14, 8, 1024
+
+AfterBatch = Callable[[int], None]  # which is given how many draws this rank has just made
 
 
 def needs_spectrum(inputs: Inputs) -> bool:
@@ -50,39 +50,34 @@ def basis_for(grid: Grid | Plane, shape: tuple[int, ...]) -> Basis:
     return Harmonics(noise.legendre / deviation, noise.fourier, areas)
 
 
+def draws_by_turn(inputs: Inputs) -> tuple[int, int]:
+    """In how many turns the draws are made, and how many in each. A turn has one ensemble."""
+    size, count = inputs.config.filter.particles, draw_count(inputs.layout.grid)
+    return math.ceil(count / size), min(count, size)
+
+
 def estimate_spectrum(
-    world: World, inputs: Inputs, model: CompiledModel, pause: Callable[[], None] = lambda: None
+    world: World, inputs: Inputs, model: CompiledModel, after_batch: AfterBatch = lambda _: None
 ) -> Spectrum:
-    """Every rank calls this. `pause` is called after each batch of draws."""
-    basis, draws = basis_for(inputs.layout.grid, model.z_shape), _draws(world, inputs, model, pause)
+    """Every rank calls this."""
+    basis = basis_for(inputs.layout.grid, model.z_shape)
+    draws = _draws(world, inputs, model, after_batch)
     return world.on_root(lambda: Spectrum.estimate(basis, draws, model.noise_covariance))
 
 
-def campaign_spectrum(
-    world: World, inputs: Inputs, model: CompiledModel, folder: Path, pause: Callable[[], None]
-) -> Spectrum:
-    """The one in the campaign's folder, which is estimated if there is none."""
-    if stored := world.on_root(lambda: read_spectrum(folder)):
-        spectrum = Spectrum(basis_for(inputs.layout.grid, model.z_shape), *stored)
-    else:
-        spectrum = estimate_spectrum(world, inputs, model, pause)
-        world.on_root(lambda: write_spectrum(folder, spectrum))
-    return world.replicate(spectrum)
-
-
 def _draws(
-    world: World, inputs: Inputs, model: CompiledModel, pause: Callable[[], None]
+    world: World, inputs: Inputs, model: CompiledModel, after_batch: AfterBatch
 ) -> np.ndarray:
-    size, count = inputs.config.filter.particles, draw_count(inputs.layout.grid)
+    size, (turns, count) = inputs.config.filter.particles, draws_by_turn(inputs)
     start = world.on_root(lambda: inputs.particle(0, size))
     copies = Ensemble.build(world, size, start.shape, lambda _: start)
     own: dict[tuple[int, int], np.ndarray] = {}
-    skip = set(range(size)) - set(far_apart(min(count, size), size))
-    for turn in range(math.ceil(count / size)):
+    skip = set(range(size)) - set(far_apart(count, size))
+    for turn in range(turns):
         conditions = Conditions.of(inputs.seed, Purpose.SPECTRUM, turn, minutes(inputs.time(1)))
         for batch, drawn in model.sample(copies, conditions, skip, None):
             rows = zip(batch, drawn.z, drawn.finite, strict=True)
             own |= {(turn, number): as_fields(z) for number, z, finite in rows if finite}
-            pause()
+            after_batch(len(batch))
     found = {key: z for part in world.allgather(own) for key, z in part.items()}
     return np.stack([found[key] for key in sorted(found)] or [np.zeros(model.z_shape, "f4")])

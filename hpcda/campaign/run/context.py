@@ -8,10 +8,11 @@ from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.programs.free_draws import FreeDraws
 from hpcda.campaign.run.tables import Tables
 from hpcda.parallel import BackgroundWriter, World
+from hpcda.progress import Progress, Stages
 
 
 class RunContext(NamedTuple):
-    """Every rank calls `after_batch` together, with how many particles it has just finished."""
+    """`housekeeping` looks after the lock, the writer and requests to stop."""
 
     world: World
     inputs: Inputs
@@ -19,4 +20,17 @@ class RunContext(NamedTuple):
     writer: BackgroundWriter
     free_draws: FreeDraws
     tables: Tables
-    after_batch: Callable[[int], None]
+    progress: Progress
+    stages: Stages
+    housekeeping: Callable[[], None]
+
+    def after_batch(self, count: int, saved: bool = False) -> None:
+        """Every rank calls this together, with how many particles it has just finished.
+
+        Those that are `saved` are members, and count towards the whole campaign.
+        """
+        self.housekeeping()
+        total = int(self.world.sum(count))
+        self.stages.advance(total)
+        if saved:
+            self.progress.advance(total)

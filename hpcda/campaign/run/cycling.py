@@ -1,15 +1,23 @@
 """One ensemble and its store, taken through a campaign cycle by cycle."""
 
+import math
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from hpcda.campaign.programs.spectrum import campaign_spectrum, needs_spectrum
+from hpcda.campaign.programs.spectrum import (
+    basis_for,
+    draws_by_turn,
+    estimate_spectrum,
+    needs_spectrum,
+)
 from hpcda.campaign.run.context import RunContext
 from hpcda.campaign.run.open_cycle import OpenCycle
 from hpcda.campaign.run.stored_engine import StoredEngine
 from hpcda.data.times import minutes
+from hpcda.diffusion.spectrum import Spectrum
 from hpcda.filtering.keys import Key
 from hpcda.filtering.methods import State, kernel
 from hpcda.filtering.records import Info, Memory
@@ -19,6 +27,7 @@ from hpcda.parallel.writer import Closing
 from hpcda.store import EnsembleStore
 from hpcda.store.diagnostics import reported
 from hpcda.store.plan import stored_memory
+from hpcda.store.spectrum import read_spectrum, write_spectrum
 
 
 class CycledEnsemble:
@@ -28,13 +37,7 @@ class CycledEnsemble:
         self._context, self._store, self._method = context, store, method
         world, self._spectrum, self._memory = context.world, None, Memory()
         if method and needs_spectrum(context.inputs):
-            arguments = (
-                context.inputs,
-                context.model,
-                store.path.parent,
-                partial(context.after_batch, 0),
-            )
-            self._spectrum = campaign_spectrum(world, *arguments)
+            self._spectrum = _campaign_spectrum(context, store.path.parent)
         self.cycles = world.on_root(lambda: store.cycles)
         if method and method.is_kalman:
             self._memory = world.on_root(partial(stored_memory, store, self.cycles))
@@ -88,6 +91,17 @@ class CycledEnsemble:
             return Ensemble.build(world, size, shape, lambda n: inputs.particle(n, size))
         start = world.on_root(lambda: inputs.particle(0, size))
         return Ensemble.build(world, size, shape, lambda _: start)
+
+
+def _campaign_spectrum(context: RunContext, folder: Path) -> Spectrum:
+    """The one in the campaign's folder, which is estimated if there is none."""
+    world, inputs, model = context.world, context.inputs, context.model
+    if stored := world.on_root(lambda: read_spectrum(folder)):
+        return world.replicate(Spectrum(basis_for(inputs.layout.grid, model.z_shape), *stored))
+    context.stages.begin("Drawing the spectrum", math.prod(draws_by_turn(inputs)))
+    spectrum = estimate_spectrum(world, inputs, model, context.after_batch)
+    world.on_root(lambda: write_spectrum(folder, spectrum))
+    return world.replicate(spectrum)
 
 
 def _describe(method: Filter, info: Info) -> str:

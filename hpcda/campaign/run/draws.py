@@ -37,6 +37,7 @@ def draw_if_due(
     if cycle != world.on_root(lambda: output.draws_cycle or _last_observed_cycle(inputs)):
         return
 
+    context.stages.begin(f"Cycle {cycle}: drawing for the predictive check", count)
     first = np.zeros(parents.size, int)
     copies, shifts = parents.resample(first)[0], shifts.resample(first)[0] if shifts else None
     skip = set(range(parents.size)) - set(far_apart(count, parents.size))
@@ -46,7 +47,7 @@ def draw_if_due(
     for numbers, (particles, finite, _) in batches:
         sound = zip(np.array(numbers, int)[finite].tolist(), particles[finite], strict=True)
         own |= {number: y.listed(row) for number, row in predict(y, dict(sound)).items()}
-        context.after_batch(0)
+        context.after_batch(len(numbers))
     if drawn := parents.gathered(own):
         world.on_root(lambda: write_draws(folder, cycle, drawn))
 

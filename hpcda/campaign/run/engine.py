@@ -42,14 +42,18 @@ class MemoryEngine:
         return cls(model, inputs.layout, world.replicate(spectrum))
 
     def expect(self, key: Key, parents: Ensemble) -> Ensemble:
+        self._begin("looking ahead", parents.size)
         batches = self._model.expect(parents, self._conditions(key))
         return parents.replaced(self._looked_ahead(batches).pop)
 
     def look_ahead(self, key: Key, parents: Ensemble, y: Observed) -> ByNumber:
+        self._begin("looking ahead", parents.size)
         conditions = self._conditions(key)._replace(observations=y.one_by_one())
         return self._looked_ahead(self._model.look_ahead(parents, conditions))
 
     def probe(self, key: Key, parents: Ensemble, numbers: Sequence[int]) -> ByNumber:
+        if numbers:
+            self._begin("probing", len(numbers))
         conditions = self._conditions(key)._replace(purpose=np.int32(Purpose.PROBE))
         others = set(range(parents.size)) - set(numbers)
         batches = self._model.sample(parents, conditions, others, None, self._free_draws)
@@ -103,8 +107,11 @@ class MemoryEngine:
     def recall(self) -> Info | None:
         return None
 
-    def _pause(self) -> None:
-        """Every rank gets here after each batch."""
+    def _begin(self, stage: str, total: int = 0) -> None:
+        """Every rank gets here before each stage of a cycle, which has `total` particles."""
+
+    def _after_batch(self, count: int) -> None:
+        """Every rank gets here after each batch, in which it has finished `count` particles."""
 
     def _conditions(
         self, key: Key, y: Observed | None = None, antithetic: bool = False
@@ -124,7 +131,7 @@ class MemoryEngine:
         with self.timed("look_ahead"):
             for numbers, batch in batches:
                 found.update(zip(numbers, batch, strict=True))
-                self._pause()
+                self._after_batch(len(numbers))
         return found
 
 

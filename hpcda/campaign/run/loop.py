@@ -25,7 +25,7 @@ from hpcda.cluster.signals import Stopped, StopRequest
 from hpcda.config.tables import Config
 from hpcda.data.times import show
 from hpcda.parallel import BackgroundWriter, World
-from hpcda.progress import Progress
+from hpcda.progress import Progress, Stages
 from hpcda.store import EnsembleStore, lock, paths, write_reference
 from hpcda.store.files import remove_drafts, writing
 from hpcda.store.plan import take_over
@@ -133,30 +133,22 @@ def _run_cycles(
         Tables(inputs) as tables,
     ):
 
-        def after_batch(saved: int) -> None:
-            housekeeping()
-            progress.advance(int(world.sum(saved)))
-
         def report(line: str, brief: str) -> None:
             progress.report(line, brief)
             _log(folder, line)
 
+        stages = Stages(progress, is_on=not min(done))
+        free_draws = FreeDraws(inputs, len(world.local_devices))
         context = RunContext(
-            world,
-            inputs,
-            model,
-            writer,
-            FreeDraws(inputs, len(world.local_devices)),
-            tables,
-            after_batch,
+            world, inputs, model, writer, free_draws, tables, progress, stages, housekeeping
         )
         methods = config.filter.build(), None
         ensembles = [CycledEnsemble(context, *pair) for pair in zip(stores, methods, strict=False)]
         for cycle in range(min(done) + 1, config.cycles + 1):
             start = time.perf_counter()
-            notes = "".join(
-                [ensemble.advance() for ensemble in ensembles if ensemble.cycles < cycle]
-            )
+            behind = [ensemble for ensemble in ensembles if ensemble.cycles < cycle]
+            notes = "".join([ensemble.advance() for ensemble in behind])
+            stages.is_on = False
             brief = f"cycle {cycle}/{config.cycles}{notes}"
             line = f"{brief}  {show(inputs.time(cycle))}  {time.perf_counter() - start:.1f} s"
             writer.close(partial(report, line, brief))
@@ -196,6 +188,8 @@ def _announce(world: World, inputs: Inputs, folder: Path, done: int) -> None:
         lines.append(f"The weights' licence: {inputs.loader.license.strip()}")
     for line in lines + cpu_warning(inputs, devices[0].platform):
         _say(folder, line)
+    if not done:
+        print("Compiling each program on its first use, so cycle 1 takes longest", flush=True)
 
 
 def _say(folder: Path, line: str) -> None:

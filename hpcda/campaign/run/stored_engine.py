@@ -81,6 +81,7 @@ class StoredEngine(MemoryEngine):
     def screen(
         self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
     ) -> Observed | None:
+        self._begin("updating" if self._method and self._method.is_kalman else "weighing")
         if not self.recall():
             y, check = check_background(self._world, self._table, y, predicted.values(), noise)
             self.y, self._files.plan = y, self._files.plan._replace(check=check)
@@ -118,8 +119,11 @@ class StoredEngine(MemoryEngine):
             if self._method.is_kalman:
                 files.remember(memory)
 
-    def _pause(self) -> None:
-        self._context.after_batch(0)
+    def _begin(self, stage: str, total: int = 0) -> None:
+        self._context.stages.begin(f"Cycle {self.cycle}: {stage}", total)
+
+    def _after_batch(self, count: int) -> None:
+        self._context.after_batch(count)
 
     def _keep(self, rank: int, record: Predictions | Weights) -> None:
         with self.timed("write"):
@@ -141,9 +145,10 @@ class StoredEngine(MemoryEngine):
     ) -> Ensemble:
         """Draw and save the children that `store` does not have yet, and return them all."""
         context, files, failed = self._context, self._files, self._files.plan.replaced.copy()
+        self._begin("sampling" if self._method else "sampling the free ensemble", parents.size)
         with self.timed("write"):
             done = files.saved(parents.numbers, store) | {n for n in parents.own if failed[n]}
-        context.after_batch(len(done))
+        context.after_batch(len(done), saved=True)
 
         drawn: dict[int, np.ndarray] = {}
         support = y.support if y else None
@@ -155,7 +160,7 @@ class StoredEngine(MemoryEngine):
                 files.write(list(sound), list(sound.values()), store)
             drawn |= sound
             failed[numbers] = np.logical_not(finite)
-            context.after_batch(len(numbers))
+            context.after_batch(len(numbers), saved=True)
 
         failed = self._world.sum(failed) > 0
         sources = stand_ins(failed, self.cycle)
