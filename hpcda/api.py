@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from hpcda.cluster.signals import Stopped, StopRequest, listening
+from hpcda.cluster.signals import StopRequest, listening
 from hpcda.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,18 +48,16 @@ def run(
         world = join_world()
         with world.failing_together():
             loaded = world.on_root(lambda: load_config(config, overrides))
-            folder = Path(out) if out is not None else default_folder(config)
+            folder = Path(default_folder(config) if out is None else out)
             world.on_root(lambda: refuse_to_outrun(folder, loaded))
-
-            def stop_if_asked() -> None:
-                if name := request.name():
-                    raise Stopped(f"Stopped by {name} in the report. Every cycle is complete.")
 
             def finish() -> None:
                 from hpcda.verification.report import make_report
 
                 brief = no_report or not loaded.output.report
-                make_report(folder, folder, brief=brief, between_steps=stop_if_asked)
+                stopped = "Stopped by {} in the report. Every cycle is complete."
+                pause = partial(request.stop_if_asked, stopped)
+                make_report(folder, folder, brief=brief, between_steps=pause)
                 print(f"Results are in {folder}", flush=True)
 
             run_campaign(world, loaded, folder, request, finish)
@@ -92,7 +90,7 @@ def catch_up(
         world = World() if only == "fetch" else join_world()
         with world.failing_together():
             loaded = world.on_root(lambda: load_config(config, overrides))
-            folder = Path(out) if out is not None else default_folder(config)
+            folder = Path(default_folder(config) if out is None else out)
             last = None if until is None else parse_date(until, "--until")
             catch_up_campaign(world, loaded, folder, last, only, server, request)
     return folder
@@ -112,7 +110,7 @@ def submit(
     from hpcda.campaign.submission import submit_campaign
     from hpcda.config.loading import load_config
 
-    folder = Path(out) if out is not None else default_folder(config)
+    folder = Path(default_folder(config) if out is None else out)
     return submit_campaign(load_config(config, overrides), folder, dry_run)
 
 

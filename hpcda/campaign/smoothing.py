@@ -134,9 +134,8 @@ def _load(world: World, layout: Layout, analysis: xr.Dataset, cycle: int) -> Ens
     states = layout.stack(fields) if 4 * size * math.prod(layout.shape) <= TOGETHER_BYTES else None
 
     def member(number: int) -> np.ndarray:
-        return (layout.stack(fields.isel(member=number)) if states is None else states[number])[
-            None
-        ]
+        state = layout.stack(fields.isel(member=number)) if states is None else states[number]
+        return state[None]
 
     return Ensemble.build(world, size, (1, *layout.shape), member)
 

@@ -24,7 +24,7 @@ class _AfterOneCycle(StopRequest):
         self._folder = folder
 
     def name(self) -> str | None:
-        return "the doctor" if _cycles(self._folder) else None
+        return "the doctor" if group.count_cycles(self._folder / paths.ANALYSIS) else None
 
 
 def check_campaign(site: Site, scratch: Path) -> Outcome:
@@ -45,7 +45,7 @@ def check_campaign(site: Site, scratch: Path) -> Outcome:
     try:
         run(stopped, _AfterOneCycle(stopped) if world.is_root else StopRequest())
     except Stopped:
-        done = world.on_root(lambda: _cycles(stopped))
+        done = world.on_root(lambda: group.count_cycles(stopped / paths.ANALYSIS))
     else:
         return Outcome("FAIL", "A campaign that was asked to stop ran to its end.", REPORT)
     kept = world.on_root(kept_programs)
@@ -62,11 +62,6 @@ def check_campaign(site: Site, scratch: Path) -> Outcome:
         fix = f"Unset JAX_ENABLE_COMPILATION_CACHE, if it is set. {REPORT}"
         return Outcome("warn", f"{detail} No program was kept, so every run compiles anew.", fix)
     return Outcome("ok", f"{detail} Its first run kept {kept} compiled program(s).")
-
-
-def _cycles(folder: Path) -> int:
-    store = folder / paths.ANALYSIS
-    return group.read_arrays(store)["time"].shape[0] if store.exists() else 0
 
 
 def _difference(*folders: Path) -> float:

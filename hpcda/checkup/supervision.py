@@ -34,7 +34,7 @@ from hpcda.checkup.findings import (
 )
 from hpcda.checkup.scratch import scratch_in
 from hpcda.cluster.mpi import find_mpi
-from hpcda.cluster.signals import Stopped, StopRequest
+from hpcda.cluster.signals import StopRequest
 from hpcda.cluster.site import has_cluster
 from hpcda.errors import HpcdaError, InputError
 from hpcda.parallel.launcher import RANK_VARIABLES, SIZE_VARIABLES, find_launch
@@ -42,6 +42,7 @@ from hpcda.parallel.launcher import RANK_VARIABLES, SIZE_VARIABLES, find_launch
 PATIENCE_SECONDS = 300  # for one check; a cold file system and a GPU's compiler both take minutes
 LEAVE_SECONDS = 20
 CHILD = ("-P", "-m", "hpcda.checkup.examination")
+_STOPPED = "The checks were stopped by {}."
 _RANKS = ("OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", *RANK_VARIABLES, "SLURM_PROCID")
 _LAUNCHERS = (*SIZE_VARIABLES, *RANK_VARIABLES, "SLURM_STEP_NUM_TASKS")
 
@@ -143,7 +144,7 @@ def _take_part(rank: int, request: StopRequest) -> None:
         # A launcher would kill rank 0 when this task ends, with its checks undone.
         deadline = time.monotonic() + 2 * PATIENCE_SECONDS
         while scratch and Path(scratch).exists() and time.monotonic() < deadline:
-            _stop_if_asked(request)
+            request.stop_if_asked(_STOPPED)
             time.sleep(0.2)
 
 
@@ -179,11 +180,11 @@ def _child(
         def receive() -> dict[str, Any]:
             deadline = time.monotonic() + PATIENCE_SECONDS
             while time.monotonic() < deadline:
-                _stop_if_asked(request)
+                request.stop_if_asked(_STOPPED)
                 with suppress(queue.Empty):
                     if not (line := messages.get(timeout=0.2)):
                         status = child.wait()
-                        _stop_if_asked(request)
+                        request.stop_if_asked(_STOPPED)
                         if status == InputError.exit_status:
                             raise Refused(str(broken("")))
                         how = signal.strsignal(-status) if status < 0 else f"status {status}"
@@ -206,11 +207,6 @@ def _child(
         finally:
             child.kill()
             child.wait()
-
-
-def _stop_if_asked(request: StopRequest) -> None:
-    if name := request.name():
-        raise Stopped(f"The checks were stopped by {name}.")
 
 
 def _fix_for_crash(check: str) -> str:

@@ -7,7 +7,6 @@ hpcda check paper --set slurm.nodes=4 --set slurm.gpus_per_node=4 --gpu A100
 """
 
 import argparse
-import os
 
 import hpcda
 from hpcda.campaign.estimate.gpu.hardware import GPUS
@@ -25,7 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    os.environ.setdefault("JAX_PLATFORMS", "cpu")  # leave a login node's GPU alone
     from hpcda.config.loading import parse_overrides
 
     needs = hpcda.check(arguments.config, parse_overrides(arguments.set), arguments.gpu)

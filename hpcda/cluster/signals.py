@@ -35,6 +35,11 @@ class StopRequest:
                 self._first += [code for code in os.read(self._pipe, 4096) if code in STOP_SIGNALS]
         return signal.Signals(self._first[0]).name if self._first else None
 
+    def stop_if_asked(self, message: str) -> None:
+        """Raise Stopped if a signal has come. Its name stands for the `{}` in the message."""
+        if name := self.name():
+            raise Stopped(message.format(name))
+
 
 _listening: list[StopRequest] = []
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from hpcda.campaign.forecasting import plan_forecast
 from hpcda.campaign.inputs.stored_analysis import is_campaign
 from hpcda.campaign.run.loop import run_campaign
-from hpcda.cluster.signals import Stopped, StopRequest
+from hpcda.cluster.signals import StopRequest
 from hpcda.config.catch_up import CatchUpTable
 from hpcda.config.loading import load_config
 from hpcda.config.tables import Config
@@ -43,11 +43,7 @@ def catch_up_campaign(
     request: StopRequest,
 ) -> None:
     """Every rank calls this. Only rank 0 fetches. A folder that is in use is left alone."""
-
-    def pause() -> None:
-        if name := request.name():
-            raise Stopped(f"Stopped by {name}. The same command goes on from here.")
-
+    pause = partial(request.stop_if_asked, "Stopped by {}. The same command goes on from here.")
     config = world.on_root(lambda: checked(config, folder))
     assert config.catch_up
     fetched = folder.absolute() / paths.FETCHED

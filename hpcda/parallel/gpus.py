@@ -44,7 +44,7 @@ def bind_gpus(
 
     `local_rank` and `local_size` count the tasks of this node with the same `visible_gpus`.
     """
-    if _wants_cpu(environment) or "JAX_LOCAL_DEVICE_IDS" in environment:
+    if wants_cpu(environment) or "JAX_LOCAL_DEVICE_IDS" in environment:
         return None
     visible = visible_gpus(environment)
     count = installed if visible is None else len(visible)
@@ -67,7 +67,7 @@ def check_platform(environment: Mapping[str, str], platform: str) -> None:
         or environment.get("SLURM_JOB_GPUS")
         or environment.get("SLURM_GPUS_ON_NODE", "0") != "0"
     )
-    if given and platform == "cpu" and not _wants_cpu(environment):
+    if given and platform == "cpu" and not wants_cpu(environment):
         raise InputError(
             "Slurm gave this job GPUs, but JAX finds none. Install JAX for CUDA "
             "(pip install 'hpcda[cuda]'), and check that `srun nvidia-smi` shows every task a "
@@ -75,5 +75,5 @@ def check_platform(environment: Mapping[str, str], platform: str) -> None:
         )
 
 
-def _wants_cpu(environment: Mapping[str, str]) -> bool:
+def wants_cpu(environment: Mapping[str, str]) -> bool:
     return environment.get("JAX_PLATFORMS", "").split(",")[0] == "cpu"

@@ -10,6 +10,7 @@ from hpcda.cluster.links import watch
 from hpcda.errors import RunError
 from hpcda.parallel.world import World
 
+LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10  # for each of rank 0's addresses
 
 
@@ -20,7 +21,7 @@ def link_hosts(world: World, hosts: Sequence[str], names: Sequence[str]) -> str:
     """
     own = hosts[world.rank]
     links: dict[socket.socket, str] = {}
-    address = "127.0.0.1"
+    address = LOOPBACK
     with _listener() as listener:
         offer = world.on_root(
             lambda: (_addresses([own, *names]), listener.getsockname()[1], secrets.token_bytes(8))

@@ -11,11 +11,9 @@ import jax
 
 from hpcda.errors import InputError
 from hpcda.parallel.gpus import bind_gpus, check_platform, installed_gpus, start_jax, visible_gpus
-from hpcda.parallel.hosts import link_hosts
+from hpcda.parallel.hosts import LOOPBACK, link_hosts
 from hpcda.parallel.launcher import find_launch
 from hpcda.parallel.world import World
-
-LOOPBACK = "127.0.0.1"
 
 
 @cache

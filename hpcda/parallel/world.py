@@ -45,16 +45,6 @@ class World:
         """Whether the flag is set on some rank."""
         return bool(self.sum(bool(flag)))
 
-    def gather_by_number(self, numbers: ArrayLike, values: ArrayLike, size: int) -> np.ndarray:
-        """All particles' values (size, ...), in number order and float64, from each rank's own."""
-        own = np.asarray(numbers, np.int64), np.asarray(values, np.float64)
-        parts = [part for part in self.allgather(own) if len(part[0])]
-        given = np.concatenate([part[0] for part in parts])
-        gathered = np.concatenate([part[1] for part in parts])
-        if len(gathered) != size or not np.array_equal(np.sort(given), np.arange(size)):
-            raise ValueError(f"The ranks must give one value for each of {size} particles.")
-        return gathered[np.argsort(given)]
-
     def complete(self, rows: np.ndarray, counts: Sequence[int]) -> None:
         """Each rank has set its `counts[rank]` float32 rows, in rank order. Fill in the others'."""
 

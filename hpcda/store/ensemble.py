@@ -65,7 +65,7 @@ class EnsembleStore:
     @property
     def cycles(self) -> int:
         """How many cycles are complete."""
-        return group.read_arrays(self.path)["time"].shape[0] if self.path.exists() else 0
+        return group.count_cycles(self.path)
 
     def begin(self, cycle: int) -> None:
         """Open the next cycle and reserve its disk space. Finished members stay."""

@@ -96,6 +96,11 @@ def mirror(arrays: Mapping[str, Array]) -> None:
     files.write_files(stale)
 
 
+def count_cycles(store: Path) -> int:
+    """How many are complete. A store that is not there yet has none."""
+    return read_arrays(store)["time"].shape[0] if store.exists() else 0
+
+
 def read_arrays(store: Path) -> dict[str, Array]:
     """The arrays as last published."""
     return read_group(store)[0]

@@ -9,7 +9,7 @@ from hpcda.config.versions import with_its_defaults
 from hpcda.errors import InputError
 from hpcda.store import paths
 from hpcda.store.files import DamageError
-from hpcda.store.group import read_arrays
+from hpcda.store.group import count_cycles
 
 
 class Outline(NamedTuple):
@@ -41,5 +41,4 @@ def cycles_done(folder: Path) -> tuple[int, int]:
 
 def completed_cycles(folder: Path) -> list[int]:
     """Of the filter, then of the free ensemble if there is one."""
-    stores = read_outline(folder).stores
-    return [read_arrays(path)["time"].shape[0] if path.exists() else 0 for path in stores]
+    return [count_cycles(store) for store in read_outline(folder).stores]

@@ -61,7 +61,6 @@ class Outcome:
             name: pd.DataFrame(findings.scores[name].values[0].T, results.days, keys)
             for name in CURVES
         }
-        seconds = findings.health.filter(like="_seconds").sum(axis=1, min_count=1)
         return cls(
             run,
             results.start,
@@ -69,7 +68,7 @@ class Outcome:
             findings.pooled_table(*results.second_half(results.scored)),
             pd.concat(curves, axis=1),
             findings.health[list(HEALTH)].set_axis(results.days).astype(float),
-            float(seconds.median()),
+            findings.seconds_per_cycle,
             list(dict.fromkeys([*findings.main_fields(), *results.fields])),
             findings.figure_fields(),
             findings.departures.observed,

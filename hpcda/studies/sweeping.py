@@ -3,10 +3,11 @@
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from hpcda.cluster.scripts import check_submittable, refuse_second_job
-from hpcda.cluster.signals import Stopped, StopRequest
+from hpcda.cluster.signals import StopRequest
 from hpcda.errors import RunError
 from hpcda.parallel import World
 from hpcda.parallel.gpus import start_jax
@@ -30,15 +31,13 @@ def run_sweep(world: World, folder: Path, check: Check, request: StopRequest) ->
             record_grid(folder, checked)
             return checked
 
-        def stop_if_asked() -> None:
-            if name := request.name():
-                raise Stopped(f"Stopped by {name} in the report. `hpcda report` makes it.")
-
         def finish() -> None:
             from hpcda.studies.report import make_sweep_report
 
             if failures < len(checked):
-                make_sweep_report(folder, folder, between_steps=stop_if_asked)
+                stopped = "Stopped by {} in the report. `hpcda report` makes it."
+                pause = partial(request.stop_if_asked, stopped)
+                make_sweep_report(folder, folder, between_steps=pause)
             if failures:
                 raise RunError(f"{failures} of {len(checked)} runs failed. Their lines say why.")
 

@@ -100,7 +100,6 @@ def _measure(findings: Findings, first: Findings, span: tuple[int, int]) -> dict
     """Ratios to the first campaign are geometric means over the fields that both have."""
     ratios = findings.pooled_table(*span) / first.pooled_table(*span)
     results, numbers = findings.results, headline(findings, *span)
-    seconds = findings.health.filter(like="_seconds").sum(axis=1, min_count=1).median()
     return {
         "folder": str(results.folder),
         "method": results.method,
@@ -112,7 +111,7 @@ def _measure(findings: Findings, first: Findings, span: tuple[int, int]) -> dict
         "spread_skill": numbers["spread_skill"],
         "withheld_over_first": geometric_mean(ratios["withheld_rmse"]),
         "forecast_over_first": geometric_mean(ratios["forecast_rmse"]),
-        "seconds_per_cycle": number(seconds),
+        "seconds_per_cycle": number(findings.seconds_per_cycle),
         "warnings": judge(findings)["warnings"],
     }
 

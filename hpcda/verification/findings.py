@@ -57,6 +57,11 @@ class Findings:
         others = set(self.departures.table["field"]) - {f.key for f in self.results.fields}
         return [*self.results.fields, *map(self.results.field, sorted(others))]
 
+    @property
+    def seconds_per_cycle(self) -> float:
+        """The median, which ignores a cycle that compiled."""
+        return float(self.health.filter(like="_seconds").sum(axis=1, min_count=1).median())
+
     def is_observed(self, field: Field) -> bool:
         return field.key in self.departures.observed
 

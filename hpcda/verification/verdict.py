@@ -198,10 +198,8 @@ def _harm(findings: Findings) -> Iterator[Concern]:
 
 
 def _bounds(findings: Findings) -> Iterator[Concern]:
-    method, recent = (
-        findings.results.filter,
-        findings.health.loc[findings.results.second_half()[0] :],
-    )
+    method = findings.results.filter
+    recent = findings.health.loc[findings.results.second_half()[0] :]
     bounds = {"error_large": ("model error", constants.MOST_ERROR), "damping": ("damping", 1)}
     if method.inflation == "adaptive":
         bounds["inflation"] = "inflation", constants.MOST_INFLATION

@@ -70,7 +70,7 @@ def check_filter(world, size, batch):
             assert not set(numbers) & (set(states) | skip)
             np.testing.assert_allclose(outputs["noise"], [noises[n] for n in numbers], rtol=1e-5)
             states.update(zip(numbers, outputs["state"], strict=True))
-        means = world.gather_by_number(list(states), [s.mean() for s in states.values()], size)
+        means = ensemble.gathered({number: state.mean() for number, state in states.items()})
         np.testing.assert_allclose(means, expected.mean((1, 2, 3)), rtol=1e-5, atol=1e-6)
         ensemble = ensemble.replaced(states.pop)
         assert not states

@@ -48,12 +48,6 @@ def test_replicating_twice_copies_once():
     assert world.replicate(weights)["w"] is weights["w"]
 
 
-def test_a_missing_particle_is_noticed_in_the_gather():
-    assert World().gather_by_number([2, 0, 1], [5, 6, 7], 3).tolist() == [6, 7, 5]
-    with pytest.raises(ValueError, match="each of 3"):
-        World().gather_by_number([2, 0, 0], [5, 6, 7], 3)
-
-
 def test_in_one_process_errors_propagate():
     world = World()
     with pytest.raises(InputError), world.failing_together(), world.agreeing():

@@ -33,9 +33,10 @@ def host_bytes(inputs: Inputs, sampling: int | None = None) -> dict[str, int]:
     own_devices = math.ceil(shape.devices / ranks)
     compiler = COMPILER if config.model.factory else GENCAST_COMPILER
     compiler = GPU_COMPILER if on_gpus else compiler
-    model = sum(leaf.size * leaf.dtype.itemsize for leaf in _leaves(inputs))
+    leaves = jax.tree.leaves(jax.eval_shape(inputs.model))
+    model = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     if sampling is None and not on_gpus:
-        sampling = Work(inputs, _observed_cycle(inputs)).batch_bytes()
+        sampling = Work(inputs, inputs.observing.first_cycle).batch_bytes()
     parts = {
         "programs": PYTHON + compiler + CUDA * own_devices * on_gpus,
         "model": model + (model if on_gpus else (sampling or 0) * own_devices),
@@ -44,14 +45,6 @@ def host_bytes(inputs: Inputs, sampling: int | None = None) -> dict[str, int]:
         "observations": rows * REPORT_BYTES,
     }
     return {name: int(MARGIN * size) for name, size in parts.items()}
-
-
-def _leaves(inputs: Inputs) -> list[jax.ShapeDtypeStruct]:
-    return jax.tree.leaves(jax.eval_shape(inputs.model))
-
-
-def _observed_cycle(inputs: Inputs) -> int:
-    return min(inputs.observing.survey.digests, default=1)
 
 
 def _particle_bytes(inputs: Inputs, ranks: int, devices: int, on_gpus: bool) -> float:

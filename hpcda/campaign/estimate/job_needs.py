@@ -10,6 +10,7 @@ from hpcda.cluster.resources import Shape, leaves_memory_to_us
 from hpcda.cluster.scripts import report_memory
 from hpcda.cluster.site import has_cluster, warn
 from hpcda.errors import InputError
+from hpcda.parallel.gpus import wants_cpu
 
 LARGE_STATE = 10**6  # values; GenCast has 5.5 million at 1°
 REPORT_BASE_BYTES = 2 * 2**30
@@ -50,7 +51,7 @@ def check_jobs(inputs: Inputs) -> None:
 
 def _check_gpus(shape: Shape, certain: bool) -> None:
     """`certain` says that the job will have this very environment."""
-    if os.environ.get("JAX_PLATFORMS", "").split(",")[0] == "cpu":
+    if wants_cpu(os.environ):
         warn("The job inherits JAX_PLATFORMS=cpu, and will leave its GPUs idle. Unset it.")
         return
     if shape.tasks_per_node > shape.gpus_per_node > 1:

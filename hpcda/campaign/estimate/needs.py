@@ -77,8 +77,8 @@ class Work:
 
     @property
     def update_flop(self) -> float:
-        is_updated = self._y and self._config.filter.build().is_kalman
-        return update_flop(self._inputs, self._y) if self._y and is_updated else 0
+        is_kalman = self._config.filter.build().is_kalman
+        return update_flop(self._inputs, self._y) if self._y and is_kalman else 0
 
     def batch_bytes(self) -> int:
         """The weights, graphs and temporaries of sampling one batch, as XLA lays them out here."""
@@ -159,7 +159,7 @@ def weights_bytes(inputs: Inputs) -> int:
     method, grid, rows = inputs.config.filter.build(), inputs.layout.grid, inputs.observing.capacity
     if not (method.is_kalman and rows):
         return 0
-    y = inputs.observed(min(inputs.observing.survey.digests, default=1))
+    y = inputs.observed(inputs.observing.first_cycle)
     positions = y.positions if y else grid.positions()[:0]
     radius = method.radius or default_radius(grid, method.particles, positions, method.pooled)
     return len(centres_of(grid, radius)) * (4 * sample_count(inputs) * method.particles + 8)

@@ -131,6 +131,11 @@ class Observing:
         first = self.table(1)
         return first.capacity if first else self.survey.rows
 
+    @property
+    def first_cycle(self) -> int:
+        """The first with reports from files, or else cycle 1."""
+        return min(self.survey.digests, default=1)
+
     def describe(self, done: int = 0) -> str:
         """A line on the files, for the log of a campaign that has `done` some cycles."""
         within, left_out = self._spool.counts.total(), self._spool.left_out

@@ -54,9 +54,9 @@ def channels(degrees: float) -> Channels:
     return Channels.of(TASK, unit_statistics(), Grid.equiangular(degrees))
 
 
-def random_checkpoint(architecture: Architecture, channels: Channels, seed: int = 0) -> Checkpoint:
+def random_checkpoint(architecture: Architecture, channels: Channels) -> Checkpoint:
     """Every weight is drawn, also those that training starts at zero, so that every path counts."""
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(0)
 
     def draw(weight: jax.ShapeDtypeStruct) -> np.ndarray:
         deviation = 0.5 / weight.shape[0] ** 0.5 if weight.ndim == 2 else 0.1
