@@ -107,9 +107,7 @@ def check_devices(site: Site) -> Outcome:
 
 
 def judge(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
-    lines = [
-        f"rank {rank} on {binding.host}: {_describe(binding)}" for rank, binding in enumerate(ranks)
-    ]
+    lines = [_describe(rank, binding) for rank, binding in enumerate(ranks)]
     if len(lines) > RANKS_LISTED:
         lines[RANKS_LISTED:] = [f"and {len(lines) - RANKS_LISTED} more ranks"]
     status, detail, fix = _worst(ranks, wants_cpu)
@@ -122,9 +120,8 @@ def _worst(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
         if not binding.is_right:
             node = binding.node or binding.host.partition(".")[0]
             fix = f"Avoid it with --exclude={node} in slurm.options, and tell the site."
-            return Outcome(
-                "FAIL", f"Rank {rank} on {binding.host} multiplies matrices wrongly.", fix
-            )
+            detail = f"Rank {rank} on {binding.host} multiplies matrices wrongly."
+            return Outcome("FAIL", detail, fix)
         if "cpu" in binding.kinds and binding.offered and not wants_cpu:
             return Outcome(
                 "FAIL",
@@ -161,10 +158,10 @@ def _worst(ranks: Sequence[Binding], wants_cpu: bool) -> Outcome:
     return Outcome("ok", "No GPU is shared.")
 
 
-def _describe(binding: Binding) -> str:
+def _describe(rank: int, binding: Binding) -> str:
     devices = ", ".join(f"{count} × {kind}" for kind, count in Counter(binding.kinds).items())
     uuids = f" ({' '.join(uuid[:8] for uuid in binding.uuids)})" if binding.uuids else ""
-    return f"{devices}{uuids}, {len(binding.cores)} core(s)"
+    return f"rank {rank} on {binding.host}: {devices}{uuids}, {len(binding.cores)} core(s)"
 
 
 def _multiplies(device: Any) -> bool:

@@ -119,9 +119,8 @@ class Ensemble:
 
     def gathered(self, own: Mapping[int, np.ndarray]) -> list[np.ndarray]:
         """On every rank, all ranks' small arrays, in order of number."""
-        found = {
-            number: array for part in self.world.allgather(own) for number, array in part.items()
-        }
+        parts = self.world.allgather(own)
+        found = {number: array for part in parts for number, array in part.items()}
         return [found[number] for number in sorted(found)]
 
     def joined(self, own: np.ndarray) -> np.ndarray:
@@ -181,6 +180,5 @@ class Ensemble:
         kept = ([array for rank, array in side if rank == own] for side in (sends, receives))
         for source, target in zip(*kept, strict=True):
             target[...] = source
-        self.world.exchange(
-            *([message for message in side if message[0] != own] for side in (sends, receives))
-        )
+        away = ([message for message in side if message[0] != own] for side in (sends, receives))
+        self.world.exchange(*away)

@@ -11,39 +11,36 @@ from hpcda.cluster.scripts import CommandJob, campaign_job, report_job, run_comm
 from hpcda.errors import InputError
 from hpcda.store import paths
 from hpcda.store.files import make_folder
-from hpcda.studies.grid import Checked
+from hpcda.studies.grid import Checked, unfinished
 
 
 def array_job(folder: Path, checked: Sequence[Checked]) -> CommandJob | None:
     """For the runs that are not complete. The script names them, so a later plan cannot move it."""
     slurm = checked[0].config.slurm
-    if other := next(
-        (campaign.run for campaign in checked if campaign.config.slurm != slurm), None
-    ):
+    if others := [campaign.run for campaign in checked if campaign.config.slurm != slurm]:
         raise InputError(
-            f"{other.config} has another [slurm] table than {checked[0].run.config}, but the runs "
-            "are one array. Make the tables the same, in the files or with --set."
+            f"{others[0].config} has another [slurm] table than {checked[0].run.config}, but the "
+            "runs are one array. Make the tables the same, in the files or with --set."
         )
     if any(option.partition("=")[0] == "--array" for option in slurm.options):
         raise InputError(
             "A sweep sets --array itself. Remove it from slurm.options. To limit the runs at "
             "once, use `scontrol update JobId=JOB ArrayTaskThrottle=N` afterwards."
         )
-    places = [folder / campaign.run.path for campaign in checked if not campaign.is_complete]
-    if not places:
+    if not (todo := unfinished(checked)):
         return None
     most = 0
-    for inputs in _settings([campaign for campaign in checked if not campaign.is_complete]):
+    for inputs in _settings(todo):
         check_jobs(inputs)
         most = max(most, rank_bytes(inputs))
     lines = [
         "runs=(",
-        *(f"    {shlex.quote(str(place))}" for place in places),
+        *(f"    {shlex.quote(str(folder / campaign.run.path))}" for campaign in todo),
         ")",
         "run=${runs[SLURM_ARRAY_TASK_ID]}",
         run_command(slurm, '"$run"'),
     ]
-    return campaign_job(slurm, folder, "\n".join(lines), most, tasks=len(places))
+    return campaign_job(slurm, folder, "\n".join(lines), most, tasks=len(todo))
 
 
 def queue_sweep(folder: Path, checked: Sequence[Checked], array: CommandJob | None) -> None:
@@ -62,7 +59,7 @@ def queue_sweep(folder: Path, checked: Sequence[Checked], array: CommandJob | No
         f"The runs are queued as job {job}, but their report is not. Run `hpcda report` "
         f"afterwards. {advice}"
     )
-    count = sum(not campaign.is_complete for campaign in checked)
+    count = len(unfinished(checked))
     print(f"Submitted {count} run(s) as job {job}, and their report as job {report}.")
     print(f"Follow them with: hpcda status {shlex.quote(str(folder))}")
 

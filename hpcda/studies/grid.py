@@ -31,9 +31,9 @@ class Checked(NamedTuple):
     hashes: dict[str, str]
     done: list[int]
 
-    @property
-    def is_complete(self) -> bool:
-        return min(self.done) >= self.config.cycles
+
+def unfinished(checked: Iterable[Checked]) -> list[Checked]:
+    return [campaign for campaign in checked if min(campaign.done) < campaign.config.cycles]
 
 
 def parse_axes(assignments: Iterable[str]) -> dict[str, list[Any]]:

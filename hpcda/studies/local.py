@@ -15,7 +15,7 @@ from hpcda.config.tables import Config
 from hpcda.errors import RunError, naming
 from hpcda.parallel import World
 from hpcda.store.record import read_record
-from hpcda.studies.grid import Checked
+from hpcda.studies.grid import Checked, unfinished
 from hpcda.validation import Key, keys_marked
 
 _NOT_COMPILED = set(keys_marked(Config, Key.NOT_COMPILED))
@@ -40,10 +40,7 @@ class ModelCache:
 def run_here(world: World, folder: Path, checked: Sequence[Checked], request: StopRequest) -> int:
     """Complete the runs that are not, and return how many failed. Every rank calls this."""
     # Seed by seed, so that an unfinished sweep already compares every setting.
-    todo = sorted(
-        (campaign for campaign in checked if not campaign.is_complete),
-        key=lambda campaign: campaign.run.seed,
-    )
+    todo = sorted(unfinished(checked), key=lambda campaign: campaign.run.seed)
     shared, failures, total = ModelCache(), 0, len(checked)
     if world.is_root:
         print(f"{total - len(todo)} of {total} runs in {folder} are complete", flush=True)

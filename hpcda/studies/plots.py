@@ -40,9 +40,8 @@ def health_charts(settings: Settings) -> list[Chart]:
 def write_figures(out: Path, summary: Row, settings: Settings, fields: Sequence[Field]) -> None:
     rows = summary["settings"][:MAX_PRINTED]
     printed = {row["label"]: settings[row["label"]] for row in rows}
-    observed = {
-        key for seeds in printed.values() for outcome in seeds.values() for key in outcome.observed
-    }
+    outcomes = [outcome for seeds in printed.values() for outcome in seeds.values()]
+    observed = {key for outcome in outcomes for key in outcome.observed}
     errors = [
         replace(chart, title=field.title, observed=field.key in observed)
         for field in fields

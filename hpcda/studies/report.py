@@ -78,11 +78,7 @@ def _summarise(
         {"label": label, "values": each[label].settings, "seeds": list(seeds)}
         | {"first": firsts[each[label].config]}
         | measure(seeds, settings[firsts[each[label].config]], field)
-        | {
-            "warnings": dict(
-                Counter(title for outcome in seeds.values() for title in outcome.warnings)
-            )
-        }
+        | {"warnings": _count_warnings(seeds)}
         for label, seeds in settings.items()
     ]
     notes = []
@@ -96,11 +92,10 @@ def _summarise(
         for name, label in firsts.items()
         if label != planned[name]
     ]
-    if any(
-        len({outcome.health.index[-1] for outcome in found}) > 1 for found in by_config.values()
-    ):
+    groups = by_config.values()
+    if any(len({outcome.health.index[-1] for outcome in found}) > 1 for found in groups):
         notes.append("The runs differ in length, so they are scored over different dates.")
-    if any(len({outcome.start for outcome in found}) > 1 for found in by_config.values()):
+    if any(len({outcome.start for outcome in found}) > 1 for found in groups):
         notes.append(
             "The runs start at different dates, so they are scored on different weather. "
             "To compare starts, set one initial.time for all."
@@ -120,3 +115,7 @@ def _summarise(
         "effects": effects(outcomes, keys) if varied > 1 else [],
         "published": beside_each(settings),
     }
+
+
+def _count_warnings(seeds: Seeds) -> dict[str, int]:
+    return dict(Counter(title for outcome in seeds.values() for title in outcome.warnings))

@@ -13,7 +13,7 @@ from hpcda.parallel import World
 from hpcda.parallel.gpus import start_jax
 from hpcda.store import lock
 from hpcda.studies.array import array_job, queue_sweep
-from hpcda.studies.grid import Checked, record_grid
+from hpcda.studies.grid import Checked, record_grid, unfinished
 from hpcda.studies.local import run_here
 
 Check = Callable[[], list[Checked]]
@@ -70,5 +70,5 @@ def list_sweep(folder: Path, check: Check) -> None:
     checked = check()
     for run, config, _, done in checked:
         print(f"{run.label}  seed {run.seed}  {min(done)} of {config.cycles} cycles")
-    todo = sum(not campaign.is_complete for campaign in checked)
+    todo = len(unfinished(checked))
     print(f"The inputs are sound. {todo} of {len(checked)} runs are to do in {folder}.")

@@ -163,17 +163,11 @@ def _draw(
     first, payload = next(iter(campaigns.values())), Payload()
     fields = dict.fromkeys(field for findings in campaigns.values() for field in findings.fields)
     charts = {field: compared_charts(campaigns, colours, field) for field in fields}
+    observed = {key for findings in campaigns.values() for key in findings.departures.observed}
     data = {
         "first": first.main_fields()[0].key,
         "health": list(map(payload.chart, compared_health(campaigns, colours))),
-        "fields": [
-            payload.field(
-                field,
-                any(findings.is_observed(field) for findings in campaigns.values()),
-                charts[field],
-            )
-            for field in fields
-        ],
+        "fields": [payload.field(field, field.key in observed, charts[field]) for field in fields],
     }
     rows = comparison["campaigns"]
     lead = next((key for key in RATIOS if key in columns), None)

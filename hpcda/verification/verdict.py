@@ -184,9 +184,8 @@ def _harm(findings: Findings) -> Iterator[Concern]:
         return
     errors = findings.scores["region_rmse"].sel(time=findings.scores["cycle"] >= span[0])
     ours, free = ((errors.sel(ensemble=name) ** 2).mean("time") for name in ("filter", "free"))
-    ratios = [
-        geometric_mean(region) or 0 for region in ((ours / free.where(free > 0)) ** 0.5).T.values
-    ]
+    by_region = ((ours / free.where(free > 0)) ** 0.5).T.values
+    ratios = [geometric_mean(by_field) or 0 for by_field in by_region]
     if max(ratios) > HARM:
         yield Concern(
             "harm",

@@ -118,7 +118,7 @@ class Work:
 
 
 def _blank_spectrum(inputs: Inputs, model: Any) -> Spectrum:
-    z = jax.eval_shape(lambda traced: as_fields(traced.noise(jax.random.key(0))), model)
+    z = jax.eval_shape(lambda model: as_fields(model.noise(jax.random.key(0))), model)
     return Spectrum.blank(basis_for(inputs.layout.grid, z.shape), z.shape[-1])
 
 

@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
 
 class Observing:
-    """Files are read on first use, so only by the rank that asks. `truth` is by cycle."""
+    """Files are read on first use, by the rank that asks. `truth` gives a cycle's state."""
 
     def __init__(
         self,

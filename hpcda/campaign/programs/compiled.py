@@ -38,7 +38,7 @@ class CompiledModel:
         model = inputs.model() if model is None else model
         self._world = world
         self._model: Any = world.replicate(model)
-        self._z = jax.eval_shape(lambda traced: traced.noise(jax.random.key(0)), model)
+        self._z = jax.eval_shape(lambda model: model.noise(jax.random.key(0)), model)
         self.z_shape = jax.eval_shape(as_fields, self._z).shape
         self._expect = ParticleMap(world, partial(expect, sampler), config.model.batch)
         self._look_ahead = ParticleMap(world, partial(look_ahead, sampler), config.model.batch)
@@ -50,7 +50,7 @@ class CompiledModel:
     def noise_covariance(self, fields: np.ndarray) -> np.ndarray:
         """Of one array of `z_shape`, on this rank alone."""
         model = jax.tree.map(lambda leaf: leaf.addressable_data(0), self._model)
-        multiply = jax.jit(lambda traced, z: traced.noise_covariance(z))
+        multiply = jax.jit(lambda model, z: model.noise_covariance(z))
         return np.reshape(multiply(model, np.reshape(fields, self._z.shape)), self.z_shape)
 
     def expect(
@@ -83,10 +83,8 @@ class CompiledModel:
         if free_draws and is_free:
             ready = free_draws.next_draws(skip)
             skip, draws = skip | set(ready), ready.values()
-            yield (
-                list(ready),
-                Draw([draw.child for draw in draws], [draw.finite for draw in draws], None),
-            )
+            children, finite = [draw.child for draw in draws], [draw.finite for draw in draws]
+            yield list(ready), Draw(children, finite, None)
 
         terms = conditions.purpose, conditions.cycle, conditions.time
         model = self._model if support is None else self._model.focus(support)

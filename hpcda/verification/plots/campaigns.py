@@ -46,14 +46,12 @@ def compared_charts(campaigns: Campaigns, colours: Colours, field: Field) -> lis
     clock = _clock(campaigns)
 
     def scores(name: str) -> list[Series]:
-        return [
-            line(label, findings.results.days * clock.per_day, values, colours[label])
-            for label, findings in campaigns.items()
-            if field in findings.results.fields
-            for values in [
-                findings.scores.variables[name].values[0, findings.results.fields.index(field)]
-            ]
-        ]
+        series = []
+        for label, findings in campaigns.items():
+            if field in (results := findings.results).fields:
+                values = findings.scores.variables[name].values[0, results.fields.index(field)]
+                series.append(line(label, results.days * clock.per_day, values, colours[label]))
+        return series
 
     def departures(group: str, column: str) -> list[Series]:
         series = []
@@ -90,10 +88,8 @@ def compared_health(campaigns: Campaigns, colours: Colours) -> list[Chart]:
     def lines(name: str) -> list[Series]:
         series = []
         for label, findings in campaigns.items():
-            times = findings.results.days * clock.per_day
-            values = (
-                100 * (findings.health[name] - 1) if name == "inflation" else findings.health[name]
-            )
+            times, values = findings.results.days * clock.per_day, findings.health[name]
+            values = 100 * (values - 1) if name == "inflation" else values
             series.append(line(label, times, values, colours[label], log=name == "alpha"))
         return series
 
