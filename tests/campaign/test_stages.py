@@ -9,7 +9,7 @@ def test_a_run_tells_its_stages_until_its_first_cycle_ends(tmp_path, capsys):
     hpcda.run("lorenz96", tmp_path, QUIET_RING | {"cycles": 2})
     printed = capsys.readouterr().out
     stages = re.findall(r"^(Compiling|Drawing the spectrum|Cycle \d: [a-z ]*[a-z])", printed, re.M)
-    cycle = ["probing", "looking ahead", "updating", "sampling", "sampling the free ensemble"]
+    cycle = ["probing", "looking ahead", "updating", "sampling", "free ensemble"]
     expected = ["Compiling", "Drawing the spectrum", *(f"Cycle 1: {stage}" for stage in cycle)]
     assert list(dict.fromkeys(stages)) == expected
     assert "Cycle 1: sampling 0/6" in printed

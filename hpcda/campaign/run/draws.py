@@ -37,7 +37,7 @@ def draw_if_due(
     if cycle != world.on_root(lambda: output.draws_cycle or _last_observed_cycle(inputs)):
         return
 
-    context.stages.begin(f"Cycle {cycle}: drawing for the predictive check", count)
+    context.stages.begin(f"Cycle {cycle}: predictive check", count)
     first = np.zeros(parents.size, int)
     copies, shifts = parents.resample(first)[0], shifts.resample(first)[0] if shifts else None
     skip = set(range(parents.size)) - set(far_apart(count, parents.size))

@@ -145,7 +145,7 @@ class StoredEngine(MemoryEngine):
     ) -> Ensemble:
         """Draw and save the children that `store` does not have yet, and return them all."""
         context, files, failed = self._context, self._files, self._files.plan.replaced.copy()
-        self._begin("sampling" if self._method else "sampling the free ensemble", parents.size)
+        self._begin("sampling" if self._method else "free ensemble", parents.size)
         with self.timed("write"):
             done = files.saved(parents.numbers, store) | {n for n in parents.own if failed[n]}
         context.after_batch(len(done), saved=True)
