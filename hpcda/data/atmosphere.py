@@ -126,7 +126,7 @@ class Atmosphere:
             temperature * self.kelvin - self.reference_temperature,
             jnp.log(pressure * self.pascal),
         )
-        modal = (self.sphere.clip_wavenumbers(self.sphere.to_modal(one)) for one in scalars)
+        modal = (self.sphere.clip_wavenumbers(self.sphere.to_modal(field)) for field in scalars)
         return primitive_equations.State(vorticity, divergence, *modal)
 
     def _nodal(self, state: Any) -> tuple[jax.Array, ...]:

@@ -49,8 +49,8 @@ class Layout:
     @property
     def nonnegative(self) -> np.ndarray:
         """Which channels cannot be below 0."""
-        words = (name.lower().split("_") for name, _ in self.channels)
-        return np.array([not set(one).isdisjoint(NONNEGATIVE) for one in words])
+        names = (name.lower().split("_") for name, _ in self.channels)
+        return np.array([not set(words).isdisjoint(NONNEGATIVE) for words in names])
 
     def only(self, variables: Iterable[str]) -> "Layout":
         """The layout of those of these variables that this one has."""

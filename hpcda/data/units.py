@@ -90,10 +90,10 @@ def _parsed(target: str, units: str) -> tuple[float, float] | None:
         re.sub(r"(?<=[A-Za-z])(-?\d)", r"**\1", text).replace(".", " ") for text in (units, target)
     )
     try:
-        zero, one = (_registry().Quantity(x, given).to(wanted).magnitude for x in (0.0, 1.0))
+        at_zero, at_one = (_registry().Quantity(x, given).to(wanted).magnitude for x in (0.0, 1.0))
     except (pint.PintError, ValueError, TypeError):
         return None
-    return one - zero, zero
+    return at_one - at_zero, at_zero
 
 
 @cache

@@ -105,7 +105,7 @@ def _download(source: str, out: str | Path | None, given: dict, server: str | No
     settings = [f"initial.path={out}"]
     if request.cycles:
         settings = [f"reference.path={out}", f"cycles={request.cycles}"]
-    print(f"Wrote {out}. Use it with:", *(f"--set {shlex.quote(one)}" for one in settings))
+    print(f"Wrote {out}. Use it with:", *(f"--set {shlex.quote(setting)}" for setting in settings))
     return out
 
 

@@ -25,12 +25,12 @@ CREDIT = (
     "Observations from NOAA's NCEP, in the public domain, and from the NOAA-NASA Joint Archive "
     "(NNJA), under CC BY 4.0. Cite it as https://psl.noaa.gov/data/nnja_obs/ asks."
 )
-FIRST = np.datetime64("1979-01-01T00:00")
+EARLIEST = np.datetime64("1979-01-01T00:00")
 MAX_CYCLES = 10_000
 # NCEP keeps a file for at least the first of these ages, and NNJA should have it by the second.
 LEAVES_NCEP, REACHES_NNJA = np.timedelta64(48, "h"), np.timedelta64(96, "h")
 # NCEP is asked first below the first of these ages, and not at all above the second.
-NCEP_FIRST, NCEP_NEVER = np.timedelta64(3, "D"), np.timedelta64(10, "D")
+NCEP_PREFERRED, NCEP_NEVER = np.timedelta64(3, "D"), np.timedelta64(10, "D")
 REPOSTED = np.timedelta64(90, "D")  # NNJA's file of an older cycle is taken to be final
 
 SOURCES = {
@@ -147,7 +147,7 @@ def fetch_cycle(
 def _sources_for(time: np.datetime64) -> list[str]:
     """NCEP's copies lack most aircraft, but NNJA's first ones lack many sondes."""
     age = clock() - time
-    if age < NCEP_FIRST:
+    if age < NCEP_PREFERRED:
         return ["ncep", "nnja"]
     return ["nnja"] if age > NCEP_NEVER else ["nnja", "ncep"]
 
@@ -183,14 +183,14 @@ def _fetch(source: str, time: datetime, path: Path, server: str | None) -> None:
 
 
 def _times(start: np.datetime64, cycles: int) -> np.ndarray:
-    if (start - FIRST) % np.timedelta64(6, "h"):
+    if (start - EARLIEST) % np.timedelta64(6, "h"):
         raise InputError(
             f"start is {show(start)}, but the reports are filed by 00, 06, 12 and 18 UTC. "
             "Start at one of those hours."
         )
     times = start.astype("datetime64[s]") + STEP * np.arange(1, cycles + 1)
-    if times[0] < FIRST:
-        raise InputError(f"The archive of observations begins at {show(FIRST)}. Start later.")
+    if times[0] < EARLIEST:
+        raise InputError(f"The archive of observations begins at {show(EARLIEST)}. Start later.")
     past = int((times <= clock()).sum())
     if past < cycles:
         fix = f"Set cycles to {past} or fewer" if past else "Start earlier"

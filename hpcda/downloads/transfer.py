@@ -278,13 +278,13 @@ class _Transfer:
             raise RunError(f"{self.url} gives a web page, perhaps one to log in. {fix}")
 
     def _is_intact(self, file: BinaryIO) -> bool:
-        digests = {name: _DIGESTS[name]() for name in self.checksums}
+        digests = [_DIGESTS[name]() for name in self.checksums]
         file.seek(0)
         while block := file.read(BLOCK_BYTES):
-            for digest in digests.values():
+            for digest in digests:
                 digest.update(block)
-        found = {name: base64.b64encode(one.digest()).decode() for name, one in digests.items()}
-        return found == self.checksums
+        found = (base64.b64encode(digest.digest()).decode() for digest in digests)
+        return list(found) == list(self.checksums.values())
 
 
 def _amazons_checksum(response: requests.Response) -> dict[str, str]:

@@ -146,7 +146,7 @@ def _noting_warnings() -> Iterator[list[str]]:
 def _evict(folder: Path) -> None:
     with suppress(OSError):
         entries = sorted(
-            ((path.stat(), path) for path in folder.iterdir()), key=lambda one: -one[0].st_mtime
+            ((path.stat(), path) for path in folder.iterdir()), key=lambda entry: -entry[0].st_mtime
         )
         total = 0
         for found, path in entries:

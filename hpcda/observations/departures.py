@@ -37,13 +37,13 @@ def check_departures(
     defined = forecast.finite >= forecast.finite.max(initial=1)
     departure = np.abs(value - forecast.mean)
     expected = np.sqrt(error**2 + forecast.spread**2 + floor**2)
-    most = np.maximum(expected, np.sqrt(error**2 + 2 * scale**2))
+    widest = np.maximum(expected, np.sqrt(error**2 + 2 * scale**2))
 
-    witness = defined & ~rows["withheld"].to_numpy() & (departure <= threshold * most)
+    witness = defined & ~rows["withheld"].to_numpy() & (departure <= threshold * widest)
     ratios = pd.Series(np.where(witness, MEDIAN_TO_DEVIATION * departure / expected, np.nan))
     by_variable = ratios.groupby(pd.factorize(rows["variable"])[0])
     overall = ratios.median() if ratios.count() >= FEWEST else 1.0
     drift = by_variable.transform("median").where(by_variable.transform("count") >= FEWEST, overall)
 
-    far = departure > threshold * np.clip(drift.to_numpy() * expected, expected, most)
+    far = departure > threshold * np.clip(drift.to_numpy() * expected, expected, widest)
     return np.select([~defined, far], [Status.UNDEFINED, Status.FAR_FROM_FORECAST]).astype(np.int8)

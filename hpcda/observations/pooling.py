@@ -18,7 +18,7 @@ from hpcda.observations.thinning import at_most, one_per_box
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Pooled:
+class Averaged:
     """Row `j` is `Σ weight_i H_i` over the operator's rows `i` whose `leader` is `j`.
 
     So a superobservation is predicted exactly as it was made, and the shape never changes.
@@ -33,14 +33,14 @@ class Pooled:
         return jax.ops.segment_sum(self.weight * rows, self.leader, len(self.leader))
 
 
-class Pool(NamedTuple):
+class Averaging(NamedTuple):
     """For each row, the row that stands for it and its share there, 0 if it is not assimilated."""
 
     leader: np.ndarray
     weight: np.ndarray
 
     def __call__(self, rows: Any) -> np.ndarray:
-        """What `Pooled` makes of `(n,)` values, in float64."""
+        """What `Averaged` makes of `(n,)` values, in float64."""
         counted = self.weight * np.where(self.weight > 0, rows, 0)
         return np.bincount(self.leader, counted, len(self.leader))
 
@@ -58,19 +58,19 @@ def nearest_channel(layout: Layout, variable: np.ndarray, level: np.ndarray) -> 
 
 def reduce_reports(
     reports: pd.DataFrame, layout: Layout, time: np.ndarray, quality: Quality, room: float = np.inf
-) -> tuple[np.ndarray, Pool]:
-    """The final status of sound reports, and how they pool into at most `room` observations."""
+) -> tuple[np.ndarray, Averaging]:
+    """The final status of sound reports, and how they average to at most `room` observations."""
     method = quality.reduce
     variable, level = pd.factorize(reports["variable"])[0], reports["level"].to_numpy()
     keys = {"time": reports["time"].to_numpy(), "place": places(reports), "variable": variable}
     repeated = pd.DataFrame(keys | {"level": level.round(3)}).duplicated().to_numpy()
     status = np.select([repeated, reports["withheld"]], [Status.DUPLICATE, Status.WITHHELD])
-    pool = Pool(np.arange(len(reports)), (status == Status.USED).astype(float))
+    averaging = Averaging(np.arange(len(reports)), (status == Status.USED).astype(float))
     if method == "none":
-        return status, pool
+        return status, averaging
 
     def thin(rows: np.ndarray) -> None:
-        status[rows], pool.weight[rows] = Status.THINNED, 0
+        status[rows], averaging.weight[rows] = Status.THINNED, 0
 
     rows, delay = np.flatnonzero(status == Status.USED), np.abs(keys["time"] - time)
     node = nearest_nodes(layout.globe, reports["lat"], reports["lon"])
@@ -90,14 +90,14 @@ def reduce_reports(
         thin(np.delete(rows, first))
     else:
         precision = reports["error"].to_numpy()[rows] ** -2.0
-        pool.leader[rows] = rows[first][group]
-        pool.weight[rows] = precision / np.bincount(group, precision)[group]
+        averaging.leader[rows] = rows[first][group]
+        averaging.weight[rows] = precision / np.bincount(group, precision)[group]
         status[rows[np.bincount(group)[group] > 1]] = Status.AVERAGED
     if len(leaders := rows[first]) > room:
         finest = np.pi * EARTH_RADIUS / len(layout.globe.lat) / 2
         kept = at_most(reports.iloc[leaders], channel[leaders], delay[leaders], int(room), finest)
         thin(rows[~kept[group]])
-    return status, pool
+    return status, averaging
 
 
 def _distance(reports: pd.DataFrame, layout: Layout, node: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from hpcda.data.layout import Layout
 from hpcda.diffusion import Observations
 from hpcda.filtering.observed import Observed
 from hpcda.observations.departures import Statistics, check_departures
-from hpcda.observations.pooling import Pool, Pooled, reduce_reports
+from hpcda.observations.pooling import Averaged, Averaging, reduce_reports
 from hpcda.observations.quality import Quality, Status
 
 ESTIMATES = ("forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread")
@@ -65,26 +65,26 @@ class CycleTable:
         """The arrays that the filter works with, if any row is placed."""
         if not len(verdict):
             return None
-        status, pool = self._decide(verdict)
+        status, averaging = self._decide(verdict)
         columns = {
-            "values": pool(self._column("value")),
-            "error": pool.error(self._column("instrument"), self._column("error")),
-            "scale": pool(self._column("scale")),
+            "values": averaging(self._column("value")),
+            "error": averaging.error(self._column("instrument"), self._column("error")),
+            "scale": averaging(self._column("scale")),
         }
         padding = 0, self.capacity - len(verdict)
-        padded = Pool(np.pad(pool.leader, padding), np.pad(pool.weight, padding))
-        averaging = self.operator
+        padded = Averaging(np.pad(averaging.leader, padding), np.pad(averaging.weight, padding))
+        operator = self.operator
         if self.capacity > self.synthetic:
-            averaging = Pooled(
-                averaging, padded.leader.astype("int32"), padded.weight.astype("float32")
+            operator = Averaged(
+                operator, padded.leader.astype("int32"), padded.weight.astype("float32")
             )
         observations = Observations(
-            averaging,
-            used=np.pad(pool(1) > 0, padding),
+            operator,
+            used=np.pad(averaging(1) > 0, padding),
             **{name: np.pad(rows, padding).astype(np.float32) for name, rows in columns.items()},
         )
         used = self.rows[["kind", "variable", "level", "lat", "lon"]].iloc[
-            np.flatnonzero(is_placed(self.rows))[pool(1) > 0]
+            np.flatnonzero(is_placed(self.rows))[averaging(1) > 0]
         ]
         layer = np.round(LAYERS_PER_E_FOLD * np.log(used["level"]))
         groups = used.groupby(["kind", "variable", layer], observed=True, dropna=False)
@@ -93,7 +93,7 @@ class CycleTable:
             self.operator,
             reports=len(verdict),
             average=padded,
-            averaged=self._leaders(status, pool),
+            averaged=self._leaders(status, averaging),
             group=groups.ngroup().to_numpy(),
             positions=self.layout.grid.embed(used["lat"].to_numpy(), used["lon"].to_numpy()),
             support=self.support,
@@ -101,14 +101,15 @@ class CycleTable:
 
     def feedback(self, verdict: np.ndarray, estimates: list[np.ndarray]) -> pd.DataFrame:
         """The table, then the superobservations. The `ESTIMATES` are `Observed.listed`."""
-        status, pool = self._decide(verdict)
-        placed, leaders = is_placed(self.rows), self._leaders(status, pool)
+        status, averaging = self._decide(verdict)
+        placed, leaders = is_placed(self.rows), self._leaders(status, averaging)
         averaged = status == Status.AVERAGED
         pointer = np.full(len(status), -1)
-        pointer[averaged] = len(status) + np.searchsorted(leaders, pool.leader[averaged[placed]])
+        their_leaders = averaging.leader[averaged[placed]]
+        pointer[averaged] = len(status) + np.searchsorted(leaders, their_leaders)
         table = self.rows.assign(status=status, superobservation=pointer)
         if len(leaders):
-            table = stack_tables(table, self._superobservations(pool, leaders))
+            table = stack_tables(table, self._superobservations(averaging, leaders))
         listed = np.concatenate([placed, np.ones(len(leaders), bool)])
         columns = np.full((len(ESTIMATES), len(table)), np.nan, np.float32)
         columns[:, listed] = estimates
@@ -123,28 +124,29 @@ class CycleTable:
         checked[: self.synthetic] &= self.quality.check_synthetic
         return checked
 
-    def _decide(self, verdict: np.ndarray) -> tuple[np.ndarray, Pool]:
-        """The table's statuses, and the pool of the placed rows."""
+    def _decide(self, verdict: np.ndarray) -> tuple[np.ndarray, Averaging]:
+        """The table's statuses, and the averaging of the placed rows."""
         status, placed = self.rows["status"].to_numpy().copy(), is_placed(self.rows)
         status[placed] = verdict
-        pool = Pool(np.arange(len(verdict)), (verdict == Status.USED).astype(float))
+        averaging = Averaging(np.arange(len(verdict)), (verdict == Status.USED).astype(float))
         sound = self.synthetic + np.flatnonzero(verdict[self.synthetic :] == Status.USED)
         if len(sound):
             rows = np.flatnonzero(placed)[sound]
             status[rows], reduced = reduce_reports(
                 self.rows.iloc[rows], self.layout, self.time, self.quality, self.room
             )
-            pool.leader[sound], pool.weight[sound] = sound[reduced.leader], reduced.weight
-        return status, pool
+            averaging.leader[sound], averaging.weight[sound] = sound[reduced.leader], reduced.weight
+        return status, averaging
 
-    def _leaders(self, status: np.ndarray, pool: Pool) -> np.ndarray:
-        return np.unique(pool.leader[status[is_placed(self.rows)] == Status.AVERAGED])
+    def _leaders(self, status: np.ndarray, averaging: Averaging) -> np.ndarray:
+        return np.unique(averaging.leader[status[is_placed(self.rows)] == Status.AVERAGED])
 
-    def _superobservations(self, pool: Pool, leaders: np.ndarray) -> pd.DataFrame:
-        means = {name: pool(self._column(name)) for name in ("lat", "level", "elevation", "value")}
-        lon = np.radians(np.where(pool.weight > 0, self._column("lon"), 0))
-        means["lon"] = np.degrees(np.arctan2(pool(np.sin(lon)), pool(np.cos(lon))))
-        means["error"] = pool.error(self._column("instrument"), self._column("error"))
+    def _superobservations(self, averaging: Averaging, leaders: np.ndarray) -> pd.DataFrame:
+        names = "lat", "level", "elevation", "value"
+        means = {name: averaging(self._column(name)) for name in names}
+        lon = np.radians(np.where(averaging.weight > 0, self._column("lon"), 0))
+        means["lon"] = np.degrees(np.arctan2(averaging(np.sin(lon)), averaging(np.cos(lon))))
+        means["error"] = averaging.error(self._column("instrument"), self._column("error"))
         return self.rows.iloc[np.flatnonzero(is_placed(self.rows))[leaders]].assign(
             **{name: values[leaders] for name, values in means.items()},
             time=self.time,

@@ -28,7 +28,7 @@ class Tally:
         for (_, status), count in self._counts.items():
             totals[status] += count
         sound = totals.pop(Status.USED, 0)
-        others = ", ".join(f"{count:,} {STATUSES[one]}" for one, count in totals.most_common())
+        others = ", ".join(f"{count:,} {STATUSES[code]}" for code, count in totals.most_common())
         return f"{sound:,} pass the first checks" + (f" ({others})" if others else "")
 
     def doubts(self) -> Iterator[str]:

@@ -26,7 +26,9 @@ def objects(tmp_path_factory):
     """The official task and names, with a tiny network at 30°."""
     folder, channels = tmp_path_factory.mktemp("bucket"), stand_ins.channels(30)
     stand_ins.unit_statistics().write(folder)
-    found = {f"dm_graphcast/gencast/stats/{one.name}": one.read_bytes() for one in folder.iterdir()}
+    found = {
+        f"dm_graphcast/gencast/stats/{path.name}": path.read_bytes() for path in folder.iterdir()
+    }
     checkpoint = stand_ins.random_checkpoint(NETWORK, channels)
     checkpoint = replace(checkpoint, description=DESCRIPTION, license=FORMER_TERMS)
     write_checkpoint(folder / "weights", checkpoint)
@@ -68,10 +70,10 @@ def test_the_mini_preset_needs_nothing_else(server, tmp_path, monkeypatch, capsy
     monkeypatch.setattr("hpcda.verification.printing.save", lambda *_: None)  # rendering is slow
     official.fill_cache(bucket := tmp_path / "dm_graphcast", frames=3)
     server.objects |= {
-        str(one.relative_to(tmp_path)): one.read_bytes() for one in bucket.rglob("*.*")
+        str(path.relative_to(tmp_path)): path.read_bytes() for path in bucket.rglob("*.*")
     }
     small = "cycles=1", "filter.particles=2", "sampler.steps=2"
-    run = ["run", "mini", *(f"--set={one}" for one in small)]
+    run = ["run", "mini", *(f"--set={setting}" for setting in small)]
     assert main(run) == 2
     assert "`hpcda download mini`" in capsys.readouterr().err
 
@@ -82,7 +84,8 @@ def test_the_mini_preset_needs_nothing_else(server, tmp_path, monkeypatch, capsy
     truth = hpcda.open_store("runs/mini/reference.zarr").temperature.sel(time=analysis.time)
     assert analysis.observations_used == 14 * 2 * 3  # every fourth of 7 by 12 points
     errors = (
-        abs(one.temperature_mean - truth)[..., ::4, ::4].mean().values for one in (analysis, free)
+        abs(store.temperature_mean - truth)[..., ::4, ::4].mean().values
+        for store in (analysis, free)
     )
     assert next(errors) < next(errors) / 2
 
@@ -93,7 +96,7 @@ def test_a_program_that_wants_only_the_mini_model_gets_its_five_files(server, ob
         hpcda.download("mini")
     checkpoint, *statistics = paths = hpcda.download("mini")  # as offline, with the model at hand
     assert "`hpcda run mini` needs" in capsys.readouterr().err
-    assert "Mini" in checkpoint.name and [one.parent.name for one in statistics] == ["stats"] * 4
+    assert "Mini" in checkpoint.name and [path.parent.name for path in statistics] == ["stats"] * 4
     with pytest.raises(hpcda.InputError, match=r"steps-30.*`hpcda download mini`"):
         hpcda.check("mini", {"model.grid": 30})
 

@@ -13,7 +13,7 @@ import pytest
 
 from hpcda.errors import InputError
 from hpcda.observations.readers import bufr, read_observations
-from hpcda.observations.readers.bufr import layout
+from hpcda.observations.readers.bufr import structure
 from hpcda.observations.readers.bufr.subsets import Decoder
 from hpcda.observations.readers.bufr.tables import template
 from hpcda.observations.readers.bufr_messages import parse, split_messages
@@ -554,7 +554,7 @@ def test_a_value_that_gives_no_row_is_counted(read, caplog, category, descriptor
 
 def test_a_message_too_large_to_hold_costs_only_itself(read, caplog, monkeypatch):
     monkeypatch.setattr(bufr, "MAX_ROWS", 2)
-    monkeypatch.setattr(layout, "MAX_ELEMENTS", 50)
+    monkeypatch.setattr(structure, "MAX_ELEMENTS", 50)
     data = {"airTemperature": 250.0}
     many = encode(0, [*WHEN_AND_WHERE, 12101], data, numberOfSubsets=3, compressedData=1)
     long = encode(0, [*WHEN_AND_WHERE, 101060, 12101], {})

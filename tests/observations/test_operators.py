@@ -165,7 +165,9 @@ def test_the_gradient_is_the_finite_difference_and_fills_the_support(grid):
 def test_any_reports_give_the_same_shapes():
     mixed = table(["wind_speed", "2m_temperature"], 3, 4, 500, 10)
     operators = [report_operator(mixed[:count], LAYOUT, NO_TERRAIN, 4) for count in (0, 1, 2)]
-    first, *others = (jax.tree.flatten(jax.tree.map(jax.typeof, one)) for one in operators)
+    first, *others = (
+        jax.tree.flatten(jax.tree.map(jax.typeof, operator)) for operator in operators
+    )
     assert others == [first, first]
 
 

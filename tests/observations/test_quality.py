@@ -102,18 +102,18 @@ CROWD = (
 
 def test_an_average_keeps_the_error_of_representativeness():
     table = screened(*CROWD)
-    status, pool = reduce_reports(table, LAYOUT, NOON, Quality())
+    status, averaging = reduce_reports(table, LAYOUT, NOON, Quality())
     assert list(status) == [Status.AVERAGED, Status.DUPLICATE, Status.AVERAGED, Status.USED]
-    np.testing.assert_allclose(pool(table.value), [275, 0, 0, 280])
-    error = pool.error(table.instrument.values, table.error.values)
+    np.testing.assert_allclose(averaging(table.value), [275, 0, 0, 280])
+    error = averaging.error(table.instrument.values, table.error.values)
     np.testing.assert_allclose(error[[0, 3]], [np.sqrt(0.7**2 / 2 + 0.7**2), 0.7])
 
 
 def test_thinning_keeps_the_nearest_in_time_and_then_in_space():
     table = screened(*CROWD, {"lat": 0.0, "lon": 0.0, "time": NOON + 60})
-    status, pool = reduce_reports(table, LAYOUT, NOON, Quality(reduce="thin"))
-    assert [STATUSES[one] for one in status] == ["thinned", "duplicate", "used", "used", "thinned"]
-    assert list(pool.weight) == [0, 0, 1, 1, 0]
+    status, averaging = reduce_reports(table, LAYOUT, NOON, Quality(reduce="thin"))
+    assert " ".join(STATUSES[code] for code in status) == "thinned duplicate used used thinned"
+    assert list(averaging.weight) == [0, 0, 1, 1, 0]
 
 
 def test_each_kind_has_its_error_and_its_spacing():
@@ -146,15 +146,16 @@ def test_too_many_reports_are_thinned_where_they_are_densest(room, seed):
     table = screened({}).iloc[[0] * 804].reset_index(drop=True)
     table["lat"] = [*rng.uniform(40, 60, 800), -60, -60, -20, -20]
     table["lon"] = [*rng.uniform(0, 30, 800), 0, 180, 90, 270]
-    status, pool = reduce_reports(table, layout, NOON, Quality(), room)
-    assert room / 3 <= np.count_nonzero(pool(1)) <= room
-    np.testing.assert_allclose(pool(1)[pool(1) > 0], 1)  # superobservations stay whole
-    assert ((status == Status.THINNED) == (pool.weight == 0)).all()
+    status, averaging = reduce_reports(table, layout, NOON, Quality(), room)
+    assert room / 3 <= np.count_nonzero(averaging(1)) <= room
+    np.testing.assert_allclose(averaging(1)[averaging(1) > 0], 1)  # superobservations stay whole
+    assert ((status == Status.THINNED) == (averaging.weight == 0)).all()
     assert (status[-4:] == Status.USED).all()
 
 
 def test_a_report_on_a_height_gets_the_standard_atmospheres_level():
-    table = screened(*({"level": np.nan, "height_level": one} for one in (1457.3, 5574.4, 11784.0)))
+    heights = 1457.3, 5574.4, 11784.0
+    table = screened(*({"level": np.nan, "height_level": height} for height in heights))
     np.testing.assert_allclose(table.level, [850, 500, 200], rtol=1e-4)  # ICAO Doc 7488
     assert list(table.status) == [Status.USED, Status.USED, Status.UNOBSERVABLE]
     assert screened({"height_level": 100.0}).height_level.isna().all()  # a pressure wins

@@ -92,7 +92,7 @@ class Frames:
                 self._fields[name] = Precipitation(*field, precipitation_hours, first_rules)
             else:
                 self._fields[name] = Field(*field)
-        self._levels = sorted({level for one in self._fields.values() for level in one.levels})
+        self._levels = sorted({level for field in self._fields.values() for level in field.levels})
         self._check_grids(pieces, regrid, needs)
 
     @classmethod

@@ -31,5 +31,5 @@ def _open(path: Path, mode: Literal["r"]) -> Any:
 
 
 def _has_strings(group: Any) -> bool:
-    own = (isinstance(one.datatype, netCDF4.VLType) for one in group.variables.values())
+    own = (isinstance(variable.datatype, netCDF4.VLType) for variable in group.variables.values())
     return any(own) or any(map(_has_strings, group.groups.values()))

@@ -74,6 +74,6 @@ def _samples(state: np.ndarray) -> list[np.ndarray]:
 
 def _is_closer(target: np.ndarray, turned: np.ndarray, usual: np.ndarray) -> bool:
     known = np.isfinite(target + turned + usual)
-    near, far = (np.square(one - target)[known].sum() for one in (turned, usual))
+    near, far = (np.square(sample - target)[known].sum() for sample in (turned, usual))
     # A few points, or a few that differ, may agree by chance.
     return bool(np.count_nonzero((turned != usual)[known]) >= 16 and _CLOSER * near < far)

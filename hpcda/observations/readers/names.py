@@ -192,8 +192,8 @@ def has_number(text: str) -> bool:
 
 def names_for(variable: str, own: Mapping[str, str]) -> list[str]:
     """The bare names that mean a variable."""
-    found = {name: find_meaning(name, own) for name in (*_LONG_NAMES, *own)}
-    return [bare(name) for name, one in found.items() if one and one.variable == variable]
+    meanings = {name: find_meaning(name, own) for name in (*_LONG_NAMES, *own)}
+    return [bare(name) for name, found in meanings.items() if found and found.variable == variable]
 
 
 def kind_of(text: str) -> str:

@@ -89,14 +89,15 @@ class Delimited(Sheet):
     def __init__(self, source: Source, options: ReadOptions) -> None:
         self.source, self.encoding, self.header = source, options.encoding, []
         lines = list(islice(source.lines(self.encoding), MAX_TITLE_LINES + 3))
-        most = 1.0
+        best_score = 1.0
         for number, line in enumerate(lines[: MAX_TITLE_LINES + 1], 1):
             for separator in SEPARATORS:
                 titles = _titles(line, separator)
                 known = count_known(titles, options)
                 # Any title splits at spaces, so a real separator is preferred.
-                if (score := known / 2 + 0.1 if separator == " " else known) > most and known > 1:
-                    most = score
+                score = known / 2 + 0.1 if separator == " " else known
+                if score > best_score and known > 1:
+                    best_score = score
                     self.header, self.separator, self._start = titles, separator, number
         if not self.header:
             raise InputError(

@@ -52,13 +52,11 @@ class SyntheticObservations:
 
     def describe(self, time: Time) -> pd.DataFrame:
         """Each row's `lat`, `lon`, `variable`, `level` and `kind`."""
-        tables = [
-            pd.DataFrame({"lat": part.lat, "lon": part.lon}).merge(
-                pd.DataFrame({"variable": part.variables, "level": part.levels, "kind": one.kind}),
-                how="cross",
-            )
-            for one, part in zip(self._networks, self._at(time), strict=True)
-        ]
+        tables = []
+        for network, part in zip(self._networks, self._at(time), strict=True):
+            sites = pd.DataFrame({"lat": part.lat, "lon": part.lon})
+            measurements = pd.DataFrame({"variable": part.variables, "level": part.levels})
+            tables.append(sites.merge(measurements, how="cross").assign(kind=network.kind))
         names = dict.fromkeys(["variable", "kind"], "category")
         return pd.concat(tables, ignore_index=True).astype(names)
 

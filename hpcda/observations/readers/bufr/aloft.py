@@ -227,7 +227,7 @@ def cloud_motion(subset: Subset, left_out: Counter[str]) -> list[Row]:
     least = MIN_QUALITY_GEOSTATIONARY if is_geostationary else MIN_QUALITY_POLAR
     flags = {"place"} if _quality(subset, items, first) < least else set()
     place |= {"time": time, "level": pressure / 100, "elevation": nan}
-    if subset.layout.has_increments:
+    if subset.structure.has_increments:
         place |= next(places.stays(items, first, WINDS))[0]
     return [(place, _as_direction(values, flags, left_out), flags)]
 

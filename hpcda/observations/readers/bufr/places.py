@@ -59,7 +59,7 @@ def instants(
     significance, minutes, why = nan, 0.0, ""
     statistics: set[int] = set()
     items, is_adrift = subset.reported(), False
-    for item in added_up(items) if subset.layout.has_increments else items:
+    for item in added_up(items) if subset.structure.has_increments else items:
         code, value, _ = item
         if code in _QUALIFIERS:
             if code == SIGNIFICANCE:

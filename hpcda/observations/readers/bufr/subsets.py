@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcda.observations.readers.bufr.layout import ASSOCIATED, Field, Layout, Walk, bits
+from hpcda.observations.readers.bufr.structure import ASSOCIATED, Field, Structure, Walk, bits
 from hpcda.observations.readers.bufr.tables import Template
 from hpcda.observations.readers.bufr_messages import Message, UnusableError
 
@@ -24,26 +24,26 @@ _UNPRINTABLE = re.compile(rb"[^ -~]")
 
 
 class Subset(NamedTuple):
-    """The value of each field of a layout, which is NaN or "" if missing."""
+    """The value of each field of a structure, which is NaN or "" if missing."""
 
-    layout: Layout
+    structure: Structure
     values: Sequence[Any]
 
     def reported(self) -> list[tuple[int, Any, int]]:
         """The descriptor, value and position of each element, in order."""
-        fields, values = self.layout.fields, self.values
-        return [(fields[index].code, values[index], index) for index in self.layout.reported]
+        fields, values = self.structure.fields, self.values
+        return [(fields[index].code, values[index], index) for index in self.structure.reported]
 
     def marks(self, index: int) -> list[tuple[int, float, float]]:
         """The descriptor, value and meaning of each verdict on a field."""
         return [
             (code, self.values[verdict], nan if meaning is None else self.values[meaning])
-            for code, verdict, meaning in self.layout.marks.get(index, ())
+            for code, verdict, meaning in self.structure.marks.get(index, ())
         ]
 
     def doubts(self, index: int) -> bool:
         """Whether the provider's checks reject a field."""
-        for code, verdict, meaning in self.layout.marks.get(index, ()):
+        for code, verdict, meaning in self.structure.marks.get(index, ()):
             value = self.values[verdict]
             if code == _CONFIDENCE:
                 if value < MIN_CONFIDENCE:
@@ -61,44 +61,44 @@ class Decoder:
 
     def __init__(self, template: Template, wanted: Collection[int]) -> None:
         self.template, self._wanted = template, wanted
-        # By the choices read so far: where the next one is, or the layout if there is no other.
-        self._shapes: dict[tuple[int, ...], tuple[int, int] | Layout] = {}
+        # By the choices read so far: where the next one is, or the structure if there is no other.
+        self._shapes: dict[tuple[int, ...], tuple[int, int] | Structure] = {}
 
     def subsets(self, message: Message) -> Iterator[Subset]:
         data, count = message.data, message.subsets
         if message.compressed and count:
-            layout = Walk(self.template, self._wanted, data, 0, count).layout
-            if count * len(layout.fields) > MAX_VALUES:
+            structure = Walk(self.template, self._wanted, data, 0, count).structure
+            if count * len(structure.fields) > MAX_VALUES:
                 raise UnusableError(f"over {MAX_VALUES:,} values")
-            columns = [_column(data, field, count) for field in layout.fields]
-            yield from (Subset(layout, values) for values in zip(*columns, strict=True))
+            columns = [_column(data, field, count) for field in structure.fields]
+            yield from (Subset(structure, values) for values in zip(*columns, strict=True))
             return
         start = 0
         for _ in range(count):
-            layout = self._layout(data, start)
+            structure = self._structure(data, start)
             values = [
                 _value(field, bits(data, start + field.offset, field.element.width))
-                for field in layout.fields
+                for field in structure.fields
             ]
-            yield Subset(layout, values)
-            start += layout.length
+            yield Subset(structure, values)
+            start += structure.length
 
-    def _layout(self, data: bytes, start: int) -> Layout:
+    def _structure(self, data: bytes, start: int) -> Structure:
         chosen: tuple[int, ...] = ()
         while isinstance(known := self._shapes.get(chosen), tuple):
             chosen += (bits(data, start + known[0], known[1]),)
         if known and start + known.length <= 8 * len(data):
             return known
-        layout = Walk(self.template, self._wanted, data, start, 0).layout
-        if len(layout.fields) + len(layout.choices) <= _MAX_KEPT_FIELDS:
+        structure = Walk(self.template, self._wanted, data, start, 0).structure
+        if len(structure.fields) + len(structure.choices) <= _MAX_KEPT_FIELDS:
             if len(self._shapes) > _MAX_KEPT_SHAPES:
                 self._shapes.clear()
             chosen = ()
-            for offset, width in layout.choices:
+            for offset, width in structure.choices:
                 self._shapes[chosen] = offset, width
                 chosen += (bits(data, start + offset, width),)
-            self._shapes[chosen] = layout
-        return layout
+            self._shapes[chosen] = structure
+        return structure
 
 
 def _value(field: Field, raw: int) -> Any:

@@ -62,7 +62,7 @@ def rows(subset: Subset, category: int, left_out: Counter[str]) -> list[Row]:
     is_marine = bool(first.keys() & places.MARINE_NAMES or (category and place["station"]))
     found: list[Row] = []
     run: list[Item] = []
-    stays = places.stays(items, first, MEASURED) if subset.layout.may_move else [({}, items)]
+    stays = places.stays(items, first, MEASURED) if subset.structure.may_move else [({}, items)]
     for moved, more in stays:
         run, own_flags = _sensors(run) + more, set(flags)
         found.append(

@@ -50,5 +50,7 @@ NCEP_KINDS = {str(number): kind for number, kind in KIND_OF_TYPE.items()} | {
 
 def find_dialect(header: Sequence[str]) -> Dialect:
     titles = {split_title(title)[0] for title in header}
-    known = (DART, EARTH2STUDIO, _NDBC, _IOWA_ASOS, _WYOMING)
-    return next((one for one in known if set(one.signature.split()) <= titles), Dialect())
+    for dialect in (DART, EARTH2STUDIO, _NDBC, _IOWA_ASOS, _WYOMING):
+        if set(dialect.signature.split()) <= titles:
+            return dialect
+    return Dialect()

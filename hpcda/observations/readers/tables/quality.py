@@ -6,7 +6,7 @@ import pandas as pd
 from hpcda.observations.readers.cells import MISSING_WORDS, parse_each, refuse, whole
 from hpcda.observations.readers.options import ReadOptions
 from hpcda.observations.readers.tables.dialects import DART, EARTH2STUDIO
-from hpcda.observations.readers.tables.layout import Layout
+from hpcda.observations.readers.tables.schema import Schema
 
 _FLAGS = dict.fromkeys(["true", "yes", "1"], True) | dict.fromkeys(["false", "no", "0", ""], False)
 _GOOD = ("good", "ok", "pass", "passed", "valid", "accepted")
@@ -23,10 +23,10 @@ def flags(cells: pd.Series) -> np.ndarray:
     return parse_each(words, _FLAGS.__getitem__, bool)
 
 
-def rejected(cells: pd.Series, layout: Layout, options: ReadOptions) -> np.ndarray:
+def rejected(cells: pd.Series, schema: Schema, options: ReadOptions) -> np.ndarray:
     """Where a column of quality codes rejects the value. Codes of unknown meaning are counted."""
-    name, dialect = str(cells.name), layout.sheet.dialect
-    stem = layout.stem(name)
+    name, dialect = str(cells.name), schema.sheet.dialect
+    stem = schema.stem(name)
     good = {str(code).strip().lower().removesuffix(".0") for code in options.good_quality}
     has_marks = (dialect is DART and stem in ("dataqc", "ncepqcindex")) or (
         dialect is EARTH2STUDIO and stem in ("quality", "pressurequality")
@@ -44,9 +44,9 @@ def rejected(cells: pd.Series, layout: Layout, options: ReadOptions) -> np.ndarr
         return True if good or code in _BAD else np.nan
 
     verdicts = parse_each(whole(cells).str.lower(), verdict, float)
-    layout.sheet.source.leave_out(
+    schema.sheet.source.leave_out(
         np.isnan(verdicts).sum(),
         "quality code",
-        f"in {layout.title(name)!r}: list the sound ones in the option good_quality",
+        f"in {schema.title(name)!r}: list the sound ones in the option good_quality",
     )
     return verdicts == 1

@@ -17,7 +17,7 @@ from hpcda.observations.readers.reports import ALOFT, PIECE_ROWS, as_reports
 from hpcda.observations.readers.sheets import MAY_BE_LEFT_OFF, Sheet
 from hpcda.observations.readers.tables import quality
 from hpcda.observations.readers.tables.dialects import DART, EARTH2STUDIO, NCEP_KINDS
-from hpcda.observations.readers.tables.layout import Layout, Retitled
+from hpcda.observations.readers.tables.schema import Retitled, Schema
 from hpcda.observations.readers.tables.statistics import are_statistics
 from hpcda.observations.readers.tables.values import Numbers, Values
 from hpcda.observations.readers.tables.vertical import Vertical
@@ -45,36 +45,36 @@ def read_table(sheet: Sheet, options: ReadOptions) -> Iterator[pd.DataFrame]:
 class _Table:
     def __init__(self, sheet: Retitled, options: ReadOptions) -> None:
         self.sheet, self.source, self.options = sheet, sheet.source, options
-        self.layout = layout = Layout(sheet, options)
-        self.timeline, self.numbers = Timeline(sheet, options), Numbers(layout, options)
-        self.values = Values(layout, self.numbers, options)
+        self.schema = schema = Schema(sheet, options)
+        self.timeline, self.numbers = Timeline(sheet, options), Numbers(schema, options)
+        self.values = Values(schema, self.numbers, options)
         self.platforms = [
-            layout.include(at)
+            schema.include(at)
             for title in ("class", "type")
-            for at in layout.unread()
+            for at in schema.unread()
             if sheet.dialect is EARTH2STUDIO and names.bare(sheet.header[at]) == title
         ]
-        self.vertical = Vertical(layout, self.numbers)
-        if "error" in layout.columns:
-            layout.columns.pop("variance", None)
+        self.vertical = Vertical(schema, self.numbers)
+        if "error" in schema.columns:
+            schema.columns.pop("variance", None)
         for name, sides in _SIDES.items():
-            if names.bare(layout.units(name)) not in {d + side for d in _DEGREES for side in sides}:
+            if names.bare(schema.units(name)) not in {d + side for d in _DEGREES for side in sides}:
                 raise InputError(
-                    f"the header gives {name} in {layout.units(name)!r}. "
+                    f"the header gives {name} in {schema.units(name)!r}. "
                     f"Convert it to degrees {sides[-1]}"
                 )
         self._point_out_unread_columns()
         self.values.point_out_bare_winds()
 
     def reports(self) -> Iterator[pd.DataFrame]:
-        layout, single = self.layout, []
-        required = {*names.COLUMN_NAMES, *(measure.value for measure in layout.measures)}
-        optional = {*MAY_BE_LEFT_OFF, "variance", *(layout.columns.keys() - required)}
-        for piece in self.sheet.pieces(layout.columns, optional):
+        schema, single = self.schema, []
+        required = {*names.COLUMN_NAMES, *(measure.value for measure in schema.measures)}
+        optional = {*MAY_BE_LEFT_OFF, "variance", *(schema.columns.keys() - required)}
+        for piece in self.sheet.pieces(schema.columns, optional):
             piece = self._without_rules(piece)
             if not len(piece):
                 continue
-            if not layout.is_long:
+            if not schema.is_long:
                 yield from self._finished(self._from_columns(piece))
                 continue
             rows = self._from_rows(piece)
@@ -97,12 +97,12 @@ class _Table:
 
     @cached_property
     def _has_directions(self) -> bool:
-        spellings = names.names_for(names.DIRECTION, self.layout.variables)
+        spellings = names.names_for(names.DIRECTION, self.schema.variables)
         if not self.sheet.original.may_hold(spellings):
             return False
-        for piece in self.sheet.pieces({"variable": self.layout.columns["variable"]}):
+        for piece in self.sheet.pieces({"variable": self.schema.columns["variable"]}):
             for text in piece["variable"].unique():
-                meaning = names.find_meaning(text, self.layout.variables)
+                meaning = names.find_meaning(text, self.schema.variables)
                 if meaning and meaning.variable == names.DIRECTION:
                     return True
         return False
@@ -110,7 +110,7 @@ class _Table:
     def _without_rules(self, piece: pd.DataFrame) -> pd.DataFrame:
         """Without rows of dashes."""
         rules = np.ones(len(piece), bool)
-        for name in self.layout.in_file():
+        for name in self.schema.in_file():
             if not (rules := rules & matches(piece[name], "[-=:]*")).any():
                 return piece
         return piece[~rules]
@@ -140,30 +140,32 @@ class _Table:
 
     def _from_columns(self, piece: pd.DataFrame) -> pd.DataFrame:
         """The rows of a table that has a column for each variable. An empty cell gives none."""
-        places, measures = self._places(piece, self._kinds(piece)), self.layout.measures
+        places, measures = self._places(piece, self._kinds(piece)), self.schema.measures
         if "station" in piece:
             is_total = places["time"].isna() & matches(piece["station"], _TOTAL)
             refuse(piece["station"], is_total, "That row is a summary. Remove it")
-        values, errors = np.stack([self.values.in_column(piece, one) for one in measures], axis=2)
+        columns = [self.values.in_column(piece, measure) for measure in measures]
+        values, errors = np.stack(columns, axis=2)
         flags = np.zeros(values.shape, bool)
         for at, measure in enumerate(measures):
             if name := measure.about.get("flagged"):
                 flags[:, at] |= quality.flags(piece[name])
             if name := measure.about.get("quality"):
-                flags[:, at] |= quality.rejected(piece[name], self.layout, self.options)
+                flags[:, at] |= quality.rejected(piece[name], self.schema, self.options)
         meanings = [measure.meaning for measure in measures if measure.meaning]
         # A calm needs no direction.
         is_direction = np.array([meaning.variable == names.DIRECTION for meaning in meanings])
         row, codes = np.nonzero(~np.isnan(values) | is_direction)
         if not len(row):
             return as_reports(pd.DataFrame())
+        titles = [self.schema.title(measure.value) for measure in measures]
         rows = places.iloc[row].reset_index(drop=True)
         rows = rows.assign(
             row=row,
             value=values[row, codes],
             error=errors[row, codes],
             flagged=rows["flagged"] | flags[row, codes],
-            name=pd.array([self.layout.title(one.value) for one in measures], TEXT).take(codes),
+            name=pd.array(titles, TEXT).take(codes),
         )
         cells = piece.drop(columns=[measure.value for measure in measures]).iloc[row]
         rows = self._placed(cells, rows, meanings, codes)
@@ -180,7 +182,7 @@ class _Table:
     def _meaning(self, cell: pd.Series) -> names.Meaning:
         text = cell.iloc[0]
         try:
-            return names.meaning_of(text, self.layout.variables)
+            return names.meaning_of(text, self.schema.variables)
         except ValueError as error:
             refuse(cell, [self.sheet.dialect is not DART or not text], str(error))
             return names.Meaning("", reason=f"the type {text[:60]} is not read")
@@ -199,8 +201,8 @@ class _Table:
     def _places(self, piece: pd.DataFrame, kinds: pd.Series) -> pd.DataFrame:
         """What the values of a row share."""
         flagged = quality.flags(piece["flagged"]) if "flagged" in piece else False
-        for name in self.layout.qualities:
-            flagged = flagged | quality.rejected(piece[name], self.layout, self.options)
+        for name in self.schema.qualities:
+            flagged = flagged | quality.rejected(piece[name], self.schema, self.options)
         return pd.DataFrame(
             {
                 "time": self.timeline.times(piece),
@@ -227,9 +229,9 @@ class _Table:
             lacks_units=self.values.lack_units(piece, meanings, codes),
             is_low=np.array([meaning.at_surface for meaning in meanings])[codes],
         )
-        for name in self.layout.statistics:
+        for name in self.schema.statistics:
             lost = are_statistics(piece[name], rows["variable"])
-            why = f"a mean, extreme or sum, by the column {self.layout.title(name)!r}"
+            why = f"a mean, extreme or sum, by the column {self.schema.title(name)!r}"
             self.source.leave_out(rows["value"][lost].count(), "value", why)
             piece, rows = piece[~lost], rows[~lost].copy()
             if not len(rows):
@@ -246,15 +248,15 @@ class _Table:
         )
 
     def _point_out_unread_columns(self) -> None:
-        layout = self.layout
-        unread = sorted([*layout.unread(), *(layout.columns[name] for name in self.vertical.hints)])
+        schema = self.schema
+        unread = sorted([*schema.unread(), *(schema.columns[name] for name in self.vertical.hints)])
         titles = [title for at in unread if (title := self.sheet.title(at))]
         lowered = [title.lower() for title in titles]
-        hints = [f". {advice}" for advice in layout.advice()] or [
+        hints = [f". {advice}" for advice in schema.advice()] or [
             f". Is {near[0]!r} {name}?"
             for name in ("level", "error", "units", "elevation", "station")
-            if name not in layout.columns
-            and (layout.is_long or name not in ("error", "units"))
+            if name not in schema.columns
+            and (schema.is_long or name not in ("error", "units"))
             and (near := difflib.get_close_matches(name, lowered, 1, 0.7))
         ]
         shown = [repr(title[:60]) for title in titles[:MAX_TITLES_SHOWN]]
@@ -262,7 +264,7 @@ class _Table:
         why = f"not read: {', '.join(shown)}{more}{''.join(hints[:1])}"
         self.source.leave_out(len(titles), "column", why)
         clocks = list(filter(_CLOCK.search, lowered))
-        if clocks and not {"time", "hour"} & set(layout.columns):
+        if clocks and not {"time", "hour"} & set(schema.columns):
             logger.warning(
                 "%s: column %r is ignored, and a date alone means midnight. "
                 "If it is the time of day, name it time.",

@@ -14,7 +14,7 @@ from hpcda.observations.readers import names
 from hpcda.observations.readers.cells import MISSING_WORDS, parse_each, refuse
 from hpcda.observations.readers.numbers import DEGREES, decimal_marks, parse_numbers
 from hpcda.observations.readers.options import ReadOptions
-from hpcda.observations.readers.tables.layout import Layout, Measure
+from hpcda.observations.readers.tables.schema import Measure, Schema
 
 MISSING_CODES = (-999, -999.9, -999.99, -8888, -9999, -9999.9, -99999, -999999, 999999, -32768)
 DART_MISSING = -888888
@@ -37,8 +37,8 @@ logger = logging.getLogger(__name__)
 class Numbers:
     """Reads the numbers of one table. Any of its rows may settle how the others are spelled."""
 
-    def __init__(self, layout: Layout, options: ReadOptions) -> None:
-        self._layout, self._mark = layout, options.decimal
+    def __init__(self, schema: Schema, options: ReadOptions) -> None:
+        self._schema, self._mark = schema, options.decimal
         words = [str(code).strip().lower() for code in options.missing]
         codes = [word for word in words if re.fullmatch(r"[+-]?\d+[.,]?\d*(e[+-]?\d+)?", word)]
         self._missing_codes = [float(code.replace(",", ".")) for code in codes]
@@ -52,14 +52,14 @@ class Numbers:
         return np.where(np.isin(numbers, codes) | (np.abs(numbers) >= 1e20), np.nan, numbers)
 
     def _decimal(self, example: str) -> str | None:
-        return self._mark or self._layout.sheet.decimal(example, self._marks)
+        return self._mark or self._schema.sheet.decimal(example, self._marks)
 
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks in the first piece that shows any."""
-        numeric = {*_NUMBERS, *(measure.value for measure in self._layout.measures)}
-        columns = {name: at for name, at in self._layout.in_file().items() if name in numeric}
-        for piece in self._layout.sheet.pieces(columns, columns):
+        numeric = {*_NUMBERS, *(measure.value for measure in self._schema.measures)}
+        columns = {name: at for name, at in self._schema.in_file().items() if name in numeric}
+        for piece in self._schema.sheet.pieces(columns, columns):
             if marks := set().union(*(decimal_marks(piece[name]) for name in piece)):
                 return marks
         return set()
@@ -68,12 +68,12 @@ class Numbers:
 class Values:
     """Reads columns of values."""
 
-    def __init__(self, layout: Layout, numbers: Numbers, options: ReadOptions) -> None:
-        self._layout, self._numbers = layout, numbers
+    def __init__(self, schema: Schema, numbers: Numbers, options: ReadOptions) -> None:
+        self._schema, self._numbers = schema, numbers
         self._stated = {}
         for name, units in options.units.items():
             try:
-                self._stated[names.meaning_of(name, layout.variables).variable] = units
+                self._stated[names.meaning_of(name, schema.variables).variable] = units
             except ValueError as error:
                 raise InputError(f"the option units has {name!r}. {error}") from None
 
@@ -111,7 +111,7 @@ class Values:
             ) from None
         cells = _without_words(piece[measure.value], variable, np.ones(len(piece), bool))
         values = self._numbers(cells, True)
-        values[values == self._layout.sheet.dialect.missing.get(variable)] = np.nan
+        values[values == self._schema.sheet.dialect.missing.get(variable)] = np.nan
         if "pressure" in variable and factor > 1:
             values[np.isin(values, (9999, 9999.9, 99999))] = np.nan
         found = np.array([values, self._deviations(piece, measure.about)])
@@ -133,8 +133,8 @@ class Values:
         self, piece: pd.DataFrame, meanings: list[names.Meaning], codes: np.ndarray
     ) -> np.ndarray:
         """Where nothing states the units of the values that have the `meanings` at `codes`."""
-        columns = [one.value for one in self._layout.measures]
-        columns *= len(meanings) if self._layout.is_long else 1
+        columns = [measure.value for measure in self._schema.measures]
+        columns *= len(meanings) if self._schema.is_long else 1
         lack = np.array([not self._units(*pair) for pair in zip(columns, meanings, strict=True)])
         if "units" not in piece:
             return lack[codes]
@@ -143,7 +143,7 @@ class Values:
     def point_out_bare_winds(self) -> None:
         """Warn of winds with no units in a table that is not all in the model's."""
         winds, converts = [], False
-        for measure in self._layout.measures:
+        for measure in self._schema.measures:
             if not measure.meaning or (variable := measure.meaning.variable) == names.DIRECTION:
                 continue
             if units := self._units(measure.value, measure.meaning):
@@ -155,13 +155,13 @@ class Values:
             logger.warning(
                 "%s: the wind in %s has no units, and is read as m/s. State them in the title, "
                 "like '%s (km/h)', or with the option units.",
-                self._layout.sheet.source.name,
-                ", ".join(repr(self._layout.title(name)) for name in winds),
-                self._layout.stem(winds[0]),
+                self._schema.sheet.source.name,
+                ", ".join(repr(self._schema.title(name)) for name in winds),
+                self._schema.stem(winds[0]),
             )
 
     def _units(self, column: str, meaning: names.Meaning) -> str:
-        return self._layout.units(column) or meaning.units or self._stated.get(meaning.variable, "")
+        return self._schema.units(column) or meaning.units or self._stated.get(meaning.variable, "")
 
     def _deviations(self, piece: pd.DataFrame, about: dict[str, str]) -> np.ndarray:
         if "error" in about:
@@ -181,12 +181,12 @@ class Values:
         value = value * factor + offset
         value = np.where((factor > 1) | (offset != 0), value.round(9), value)
         column = about.get("error", about.get("variance"))
-        if column and (stated := self._layout.units(column)):
+        if column and (stated := self._schema.units(column)):
             try:
                 factor, _ = _conversion(variable, stated if "error" in about else _root(stated))
             except ValueError:
                 raise InputError(
-                    f"the column {self._layout.title(column)!r} is in {stated!r}, which does not "
+                    f"the column {self._schema.title(column)!r} is in {stated!r}, which does not "
                     f"suit {variable}. Give errors in the units of their values, and state none"
                 ) from None
         return np.array([value, error * factor])

@@ -12,7 +12,7 @@ from hpcda.observations.readers import names
 from hpcda.observations.readers.cells import MISSING_WORDS, matches, parse_each, refuse
 from hpcda.observations.readers.reports import ALOFT
 from hpcda.observations.readers.tables.dialects import EARTH2STUDIO
-from hpcda.observations.readers.tables.layout import Layout
+from hpcda.observations.readers.tables.schema import Schema
 from hpcda.observations.readers.tables.values import Numbers
 from hpcda.observations.standard_atmosphere import standard_pressure
 
@@ -80,17 +80,17 @@ logger = logging.getLogger(__name__)
 class Vertical:
     """Places the rows of one table. No value is put at the surface if anything speaks against."""
 
-    def __init__(self, layout: Layout, numbers: Numbers) -> None:
-        self._layout, self._numbers, self._has_warned = layout, numbers, False
-        columns = layout.columns
-        self._level_is_inferred = "level" in columns and layout.stem("level") in _PRESSURES
+    def __init__(self, schema: Schema, numbers: Numbers) -> None:
+        self._schema, self._numbers, self._has_warned = schema, numbers, False
+        columns = schema.columns
+        self._level_is_inferred = "level" in columns and schema.stem("level") in _PRESSURES
         if "pressure" in columns:
             at = columns.pop("pressure")
             if not {"level", "vertical"} & set(columns) and self._holds_levels(at):
                 columns["level"], self._level_is_inferred = at, True
         if "vertical" in columns:
             at = columns.pop("vertical")
-            units = names.bare(names.split_title(layout.sheet.header[at])[1])
+            units = names.bare(names.split_title(schema.sheet.header[at])[1])
             has_units = units and units in _HECTOPASCALS
             if "level" not in columns and ("vertical_units" in columns or has_units):
                 columns["level"] = at
@@ -102,19 +102,19 @@ class Vertical:
             self._own_elevation = "own elevation" if "altitude" in columns else "altitude"
             columns[self._own_elevation] = columns.pop("elevation")
         self._has_coordinate = bool(set(_COORDINATE_COLUMNS) & set(columns))
-        self._assumes_pascals = layout.sheet.assumes_pascals
+        self._assumes_pascals = schema.sheet.assumes_pascals
         # Columns that are not read, but may show that the values are aloft.
         self.hints: list[str] = []
         self._levels, self._heights, self._platforms = [], [], []
-        for at in layout.unread() if not self._has_coordinate else ():
-            words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{2})|_", " ", layout.sheet.header[at]).lower()
+        for at in schema.unread() if not self._has_coordinate else ():
+            words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{2})|_", " ", schema.sheet.header[at]).lower()
             if _LIKE_A_HEIGHT.search(words) and not _OF_THE_GROUND.search(words):
                 self._heights.append(self._hint(at))
             elif _LIKE_A_LEVEL.search(words) and not _OF_THE_GROUND.search(words):
-                self._levels.append(layout.sheet.title(at))
+                self._levels.append(schema.sheet.title(at))
             elif _NAMES_A_PLATFORM.search(words):
                 self._platforms.append(self._hint(at))
-        titles = (title for title in layout.sheet.header if _OF_A_FLIGHT.search(title.lower()))
+        titles = (title for title in schema.sheet.header if _OF_A_FLIGHT.search(title.lower()))
         self._flight = next(titles, "")
 
     def place(self, piece: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
@@ -126,7 +126,7 @@ class Vertical:
         )
         if self._level_is_inferred:  # a station's pressure is its barometer's
             is_weather = variable.isin([*_AT_SURFACE, names.DIRECTION]).to_numpy()
-            surface |= on_ground & (is_weather | (not self._layout.is_long))
+            surface |= on_ground & (is_weather | (not self._schema.is_long))
         level, height, ground, surface, unusable = self._coordinates(piece, rows, surface)
         _refuse_metres(piece, rows, level)
         for name in ("station_elevation", "elevation"):
@@ -168,7 +168,7 @@ class Vertical:
         if unknown.any() and not self._has_coordinate:
             self._refuse_signs_of_flight(piece, rows, unknown, is_aloft)
             known = ground
-            if self._own_elevation and self._layout.stem("station_elevation") == "stationheight":
+            if self._own_elevation and self._schema.stem("station_elevation") == "stationheight":
                 known = np.where(ground <= MAX_MAST, np.nan, ground)  # it may be the mast's
             self._refuse_heights(piece, rows, unknown, known, altitude)
             surface |= unknown
@@ -188,10 +188,10 @@ class Vertical:
             height_level=np.where(np.isnan(level) & ~surface, height, np.nan),
             elevation=np.where(flies & ("height_level" not in piece), np.nan, ground),
         )
-        self._layout.sheet.source.leave_out(
+        self._schema.sheet.source.leave_out(
             unusable.sum(), "value", "its vertical coordinate is no pressure, height or surface"
         )
-        self._layout.sheet.source.leave_out(
+        self._schema.sheet.source.leave_out(
             too_deep.sum(), "sea temperature", f"deeper than {MAX_DEPTH} m"
         )
         return rows[~lost] if (lost := unusable | too_deep).any() else rows
@@ -207,7 +207,7 @@ class Vertical:
         refuse(
             _names(piece, rows),
             is_bare & ~np.isnan(depth),
-            f"Beside the column {self._layout.title('depth')!r}, it may not be the air's. Say with "
+            f"Beside the column {self._schema.title('depth')!r}, it may not be the air's. Say with "
             "the option variables whether it is sea_temperature or t2m",
         )
         return is_sea & (depth > MAX_DEPTH)
@@ -263,10 +263,10 @@ class Vertical:
     def _coordinate_of_each(
         self, piece: pd.DataFrame, surface: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        stated = self._layout.units("level")
+        stated = self._schema.units("level")
         if names.bare(stated) not in _HECTOPASCALS:
             raise InputError(
-                f"the column {self._layout.title('level')!r} is in {stated!r}, but levels are in "
+                f"the column {self._schema.title('level')!r} is in {stated!r}, but levels are in "
                 "hPa or Pa. Heights go under 'height_level (m)' if above the sea, or else "
                 f"'height_above_ground (m)'. {_RENAME}"
             )
@@ -304,7 +304,7 @@ class Vertical:
     def _standard(self, piece: pd.DataFrame, name: str) -> np.ndarray:
         """Heights in the standard atmosphere, in m."""
         cells = piece[name].str.replace("(?i)^fl ?", "", regex=True)
-        if self._layout.units(name).lower() not in ("", "fl", "hft"):
+        if self._schema.units(name).lower() not in ("", "fl", "hft"):
             return self._lengths(piece.assign(**{name: cells}), name)
         numbers = self._numbers(cells)
         refuse(
@@ -324,11 +324,11 @@ class Vertical:
             if where.any():
                 lengths[where] = self._lengths(piece.loc[where, [name]], name)
             return lengths
-        units = self._layout.units(name)
+        units = self._schema.units(name)
         factor = _METRES.get(re.sub("(?<=.)(a?msl|asl)$", "", names.bare(units)))
         if factor is None:
             raise InputError(
-                f"the column {self._layout.title(name)!r} is in {units!r}, which is not m, km or "
+                f"the column {self._schema.title(name)!r} is in {units!r}, which is not m, km or "
                 f"ft. Convert it, or correct its title, like '{name} (m)'. {_RENAME}"
             )
         cells = (
@@ -338,20 +338,20 @@ class Vertical:
 
     def _holds_levels(self, at: int) -> bool:
         """Whether a column like `pressure` shows that it is no barometer's on the ground."""
-        layout = self._layout
+        schema = self._schema
         heights = {
-            one.value: one.meaning.variable
-            for one in layout.measures
-            if one.meaning
-            and one.meaning.variable in _GEOPOTENTIALS
-            and np.isnan(one.meaning.level)
+            measure.value: measure.meaning.variable
+            for measure in schema.measures
+            if measure.meaning
+            and measure.meaning.variable in _GEOPOTENTIALS
+            and np.isnan(measure.meaning.level)
         }
         keys = {"time", "date", "day", "month", "year", "hour", "minute", "lat", "lon", "station"}
         columns = {
-            name: at for name, at in layout.columns.items() if name in {*keys, "kind", *heights}
+            name: at for name, at in schema.columns.items() if name in {*keys, "kind", *heights}
         }
-        units = names.bare(names.split_title(layout.sheet.header[at])[1])
-        piece = next(filter(len, layout.sheet.pieces(columns | {"pressure": at})), None)
+        units = names.bare(names.split_title(schema.sheet.header[at])[1])
+        piece = next(filter(len, schema.sheet.pieces(columns | {"pressure": at})), None)
         if piece is None or units not in _HECTOPASCALS:
             return False
         kinds = set(map(names.kind_of, piece["kind"].unique())) if "kind" in piece else {"table"}
@@ -361,7 +361,7 @@ class Vertical:
             return False
         one_report = [piece[name] for name in sorted(keys & set(piece))]
         for name, variable in heights.items():
-            stated = names.bare(layout.units(name))
+            stated = names.bare(schema.units(name))
             factor = _METRES.get(stated) if stated or variable == names.HEIGHT else None
             cells = piece[name].where(matches(piece[name], r"[\d.,]*\d"), "")
             height = pd.Series(self._numbers(cells) * (factor or 1 / GRAVITY), piece.index)
@@ -375,17 +375,17 @@ class Vertical:
         # Without units, 101.3 may be a barometer's kPa and 29.92 its inches.
         is_high = (pressure < MIN_GROUND_PRESSURE) & (bool(units) | (pressure > 110))
         has_ascents = (ascents.transform("max") - ascents.transform("min") > 100).mean() > 0.5
-        return bool(has_ascents or (not layout.is_long and is_high.mean() > 0.1))
+        return bool(has_ascents or (not schema.is_long and is_high.mean() > 0.1))
 
     def _hint(self, at: int) -> str:
-        self.hints.append(self._layout.include(at))
+        self.hints.append(self._schema.include(at))
         return self.hints[-1]
 
     def _refuse_signs_of_flight(
         self, piece: pd.DataFrame, rows: pd.DataFrame, unknown: np.ndarray, is_aloft: np.ndarray
     ) -> None:
         cells = _names(piece, rows)
-        others = "" if self._layout.is_long else _IF_A_BAROMETERS
+        others = "" if self._schema.is_long else _IF_A_BAROMETERS
         for title in self._levels:
             refuse(
                 cells,
@@ -417,7 +417,7 @@ class Vertical:
         heights = {"altitude": altitude} if "altitude" in piece else {}
         for name in self._heights:
             cells = piece[name].where(matches(piece[name], r"-?\d+([.,]\d+)?"), "nan")
-            feet = re.search(r"ft\b|feet", self._layout.title(name).lower())
+            feet = re.search(r"ft\b|feet", self._schema.title(name).lower())
             heights[name] = cells.str.replace(",", ".").to_numpy(float) * (FOOT if feet else 1)
             heights[name][np.isin(heights[name], (9999, 99999)) | (heights[name] < -500)] = np.nan
         if "elevation" in piece:
@@ -430,7 +430,7 @@ class Vertical:
                 above = (height > MAX_MAST) & (np.abs(height - ground) > MAX_MAST)
                 aloft = np.where(np.isnan(ground), _is_no_ground(height, rows), above)
             refuse(
-                piece[name].rename(self._layout.title(name)),
+                piece[name].rename(self._schema.title(name)),
                 aloft,
                 "That does not look like the height of a station. If the values are aloft, name "
                 "the column 'height_level (m)' for heights above the sea, 'pressure_altitude (ft)' "
@@ -443,8 +443,8 @@ class Vertical:
                 logger.warning(
                     "%s: the values are read as at the surface, on ground as high as the column "
                     "%r says. If they are aloft, name it height_level; if not, station_elevation.",
-                    self._layout.sheet.source.name,
-                    self._layout.title(name),
+                    self._schema.sheet.source.name,
+                    self._schema.title(name),
                 )
 
     def _follows_the_values(
@@ -454,7 +454,7 @@ class Vertical:
         placed = np.isfinite(level) & np.isfinite(altitude)
         fits = np.isclose(standard_pressure(altitude[placed]), level[placed], rtol=0.1)
         follows = _is_no_ground(altitude, rows).any() or (fits.all() and (level < 850).any())
-        is_own = follows or self._layout.sheet.dialect is EARTH2STUDIO
+        is_own = follows or self._schema.sheet.dialect is EARTH2STUDIO
         return is_own | (height == altitude)
 
 

@@ -41,7 +41,7 @@ class Mark(NamedTuple):
 
 
 @dataclass
-class Layout:
+class Structure:
     """The fields of a subset. `reported` are the positions of those that are not about others."""
 
     fields: list[Field] = field(default_factory=list)
@@ -69,7 +69,7 @@ class Walk:
     def __init__(
         self, template: Template, wanted: Collection[int], data: bytes, start: int, packed: int
     ) -> None:
-        self.layout = Layout()
+        self.structure = Structure()
         self._table, self._wanted = template.elements, wanted
         self._data, self._start, self._packed = data, start, packed
         self._changes: dict[int, int] = {}  # YYY of the operators in force, by their 2XX
@@ -98,7 +98,7 @@ class Walk:
     def _repeat(self, loop: Loop) -> None:
         # WMO's rule: an increment just before a loop applies at the start of each of its turns.
         increments, self._increments = list(self._increments.values()), {}
-        reported, times = self.layout.reported, loop.times
+        reported, times = self.structure.reported, loop.times
         for index in increments:
             del reported[bisect_left(reported, index)]
         if loop.factor:
@@ -109,13 +109,13 @@ class Walk:
             self._seen += [(_BIT, None)] * times
             return
         for _ in range(times):
-            before = self.layout.length
+            before = self.structure.length
             reported += increments
             self._run(loop.body)
             self._increments = {}
             if len(self._seen) > MAX_ELEMENTS:
                 raise UnusableError(f"a report of over {MAX_ELEMENTS:,} elements")
-            if self.layout.length == before:
+            if self.structure.length == before:
                 break
 
     def _element(self, code: int) -> None:
@@ -129,23 +129,23 @@ class Walk:
             return
         associated = None
         if self._associated and code // 1000 != 31:
-            associated = Field(ASSOCIATED, self.layout.length, Element(sum(self._associated)))
+            associated = Field(ASSOCIATED, self.structure.length, Element(sum(self._associated)))
             self._skip(associated.element)
         element = self._changed(code) if self._changes or self._references else self._entry(code)
         if element.width > _WIDEST_NUMBER and code in self._wanted and not element.is_text:
             raise UnusableError(DAMAGED)
-        here, index = Field(code, self.layout.length, element), None
+        here, index = Field(code, self.structure.length, element), None
         self._skip(element)
         if code == _SIGNIFICANCE:
             self._significance = self._add(here)
         elif self._operator:
             self._annotate(here)
         elif code in self._wanted:
-            self.layout.reported.append(index := self._add(here))
+            self.structure.reported.append(index := self._add(here))
             if associated and len(self._associated) == 1:
                 self._mark(index, associated, self._significance)
         if code in INCREMENTS and index is not None:
-            self._increments[code // 1000], self.layout.has_increments = index, True
+            self._increments[code // 1000], self.structure.has_increments = index, True
         elif self._increments:
             self._increments = {}
         self._seen.append((element, index))
@@ -218,27 +218,27 @@ class Walk:
         return next(self._targets, None)
 
     def _add(self, here: Field) -> int:
-        self.layout.fields.append(here)
-        return len(self.layout.fields) - 1
+        self.structure.fields.append(here)
+        return len(self.structure.fields) - 1
 
     def _mark(self, index: int, verdict: Field, meaning: int | None) -> None:
         mark = Mark(verdict.code, self._add(verdict), meaning)
-        self.layout.marks.setdefault(index, []).append(mark)
+        self.structure.marks.setdefault(index, []).append(mark)
 
     def _choose(self, width: int) -> int:
-        """Read a number on which the rest of the layout depends."""
-        offset = self.layout.length
-        self.layout.choices.append((offset, width))
+        """Read a number on which the rest of the structure depends."""
+        offset = self.structure.length
+        self.structure.choices.append((offset, width))
         self._skip(Element(width))
         after = offset + width + 6
-        if self._packed and bits(self._data, after, self.layout.length - after):
+        if self._packed and bits(self._data, after, self.structure.length - after):
             raise UnusableError("compressed reports of different shapes")
         return bits(self._data, self._start + offset, width)
 
     def _skip(self, element: Element) -> None:
-        length = self.layout.length + element.width
+        length = self.structure.length + element.width
         if element.width >= 0 and self._packed:  # the least value, a width, and the increments
             length += 6 + self._packed * bits(self._data, length, 6) * (8 if element.is_text else 1)
         if element.width < 0 or self._start + length > 8 * len(self._data):
             raise UnusableError("its data do not fit its descriptors")
-        self.layout.length = length
+        self.structure.length = length

@@ -104,8 +104,12 @@ class Measure:
     meaning: names.Meaning | None = None  # None where each row names its variable
     about: dict[str, str] = field(default_factory=dict)  # error, variance, flagged and quality
 
+    @property
+    def variable(self) -> str:
+        return self.meaning.variable if self.meaning else ""
 
-class Layout:
+
+class Schema:
     """`columns` has the position of each column that is read, by its name in a piece."""
 
     def __init__(self, sheet: Retitled, options: ReadOptions) -> None:
@@ -152,9 +156,9 @@ class Layout:
         """How to name the columns that are not read only because their titles say too little."""
         stems, advice = [self._stems[at] for at in self.unread()], []
         spread = "|".join(_ABOUT_A_VALUE[role] for role in ("error", "variance"))
-        if not self.is_long and any(re.fullmatch(spread, stem) for stem in stems):
-            examples = ("wind" if _is_wind(one) else self.stem(one.value) for one in self.measures)
-            if name := next(examples, ""):
+        if self.measures and not self.is_long and any(re.fullmatch(spread, stem) for stem in stems):
+            example = self.measures[0]
+            if name := "wind" if "wind" in example.variable else self.stem(example.value):
                 advice.append(
                     f"Name an error for its variable, like '{name}_error' or '{name}_variance'"
                 )
@@ -206,7 +210,8 @@ class Layout:
     ) -> list[Measure]:
         """The variables that a column tells of, if it has this role."""
         stem, every = self._stems[at], list(measures.values())
-        winds = [one for one in every if _is_wind(one) and _variable(one) != names.DIRECTION]
+        of_wind = [measure for measure in every if "wind" in measure.variable]
+        winds = [measure for measure in of_wind if measure.variable != names.DIRECTION]
         if not re.fullmatch(pattern, stem):
             parts = re.fullmatch(f"(.+?)(?:{pattern})|(?:{pattern})(.+)", stem)
             if not parts:
@@ -216,15 +221,15 @@ class Layout:
                 return [owner]
             return winds if name in ("wind", "winds", "uv") else []
         if self._stems.count(stem) > 1:
-            before = [one for place, one in measures.items() if place < at] or every[:1]
+            before = [measure for place, measure in measures.items() if place < at] or every[:1]
             pair = [measures[place] for place in (at - 2, at - 1) if place in measures]
-            is_pair = len(pair) == 2 and all("component" in _variable(one) for one in pair)
+            is_pair = len(pair) == 2 and all("component" in measure.variable for measure in pair)
             return pair if is_pair else before[-1:]
         if role == "quality":  # it holds for its whole row
             return []
-        levels = {str(one.meaning.level) for one in every if one.meaning}
-        if len(every) > 1 and len(levels) == 1 and all(map(_is_wind, every)):
-            return winds if len({_variable(one).startswith("10m") for one in winds}) == 1 else []
+        levels = {str(measure.meaning.level) for measure in every if measure.meaning}
+        if len(every) > 1 and len(levels) == 1 and len(of_wind) == len(every):
+            return winds if len({wind.variable.startswith("10m") for wind in winds}) == 1 else []
         return every if len(every) == 1 else []
 
     def _measure_named(self, name: str, measures: Mapping[int, Measure]) -> Measure | None:
@@ -259,14 +264,6 @@ class Layout:
                 f"Its header is {header!r}. {_RENAME}. The option constants gives one value to "
                 f"all rows, like {' and '.join(f'{name}={examples[name]}' for name in lacking)}",
             )
-
-
-def _variable(measure: Measure) -> str:
-    return measure.meaning.variable if measure.meaning else ""
-
-
-def _is_wind(measure: Measure) -> bool:
-    return "wind" in _variable(measure)
 
 
 def _units(title: str) -> str:
