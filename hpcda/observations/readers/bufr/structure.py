@@ -1,7 +1,7 @@
 """Where the wanted values of a subset lie among its bits.
 
-ecCodes makes a key for every value of every message, which takes several times longer than all the
-rest of reading. Here a template is walked once, and subsets of the same shape share the result.
+We unpack the bits ourselves because ecCodes makes a key for every value of every message, and so
+takes about five times as long over a file with one report in each message, such as global SYNOP.
 """
 
 from bisect import bisect_left

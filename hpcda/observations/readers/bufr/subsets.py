@@ -57,7 +57,7 @@ class Subset(NamedTuple):
 
 
 class Decoder:
-    """Reads the messages of one template."""
+    """Reads the messages of one template. Subsets of the same shape share one walk over it."""
 
     def __init__(self, template: Template, wanted: Collection[int]) -> None:
         self.template, self._wanted = template, wanted
