@@ -1,7 +1,7 @@
 """One cycle's observations, from their screening to what became of each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,7 @@ class CycleTable:
     layout: Layout
     quality: Quality
     room: float = np.inf
+    _decided: dict[bytes, tuple[np.ndarray, Averaging]] = field(default_factory=dict, init=False)
 
     def unchecked(self) -> np.ndarray:
         """The verdict without a forecast."""
@@ -125,7 +126,9 @@ class CycleTable:
         return checked
 
     def _decide(self, verdict: np.ndarray) -> tuple[np.ndarray, Averaging]:
-        """The table's statuses, and the averaging of the placed rows."""
+        """The table's statuses, and the averaging of the placed rows. Each verdict thins once."""
+        if known := self._decided.get(verdict.tobytes()):
+            return known
         status, placed = self.rows["status"].to_numpy().copy(), is_placed(self.rows)
         status[placed] = verdict
         averaging = Averaging(np.arange(len(verdict)), (verdict == Status.USED).astype(float))
@@ -136,6 +139,7 @@ class CycleTable:
                 self.rows.iloc[rows], self.layout, self.time, self.quality, self.room
             )
             averaging.leader[sound], averaging.weight[sound] = sound[reduced.leader], reduced.weight
+        self._decided[verdict.tobytes()] = status, averaging
         return status, averaging
 
     def _leaders(self, status: np.ndarray, averaging: Averaging) -> np.ndarray:

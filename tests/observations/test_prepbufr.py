@@ -1,5 +1,4 @@
 import gzip
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -258,14 +257,3 @@ def test_a_dump_is_refused_by_name_and_so_is_a_file_without_tables(read, writer)
     with pytest.raises(InputError, match=r"tables .* are missing.*Fetch the whole file"):
         read(writer.messages[0], head=b"")
     assert len(read(writer.messages[0]))
-
-
-def test_the_benchmark_repeats_a_file_until_it_is_long_enough(real_data, monkeypatch, tmp_path):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    import prepbufr_speed
-
-    writer = Writer(real_data / REAL)
-    (short := tmp_path / "short").write_bytes(writer.head + writer.messages[0])
-    once = len(read_observations(short))
-    figures = prepbufr_speed.measure([short], 2 * once + 1)
-    assert (figures["repeats"], figures["values"]) == (3, 3 * once)

@@ -11,6 +11,7 @@ from hpcda.data.layout import Layout
 from hpcda.data.times import STEP
 from hpcda.errors import InputError
 from hpcda.observations import spool
+from hpcda.observations import table as cycle_table
 from hpcda.observations.departures import Statistics, check_departures
 from hpcda.observations.pooling import reduce_reports
 from hpcda.observations.quality import STATUSES, Quality, Screen, Status, nearest_nodes
@@ -151,6 +152,22 @@ def test_too_many_reports_are_thinned_where_they_are_densest(room, seed):
     np.testing.assert_allclose(averaging(1)[averaging(1) > 0], 1)  # superobservations stay whole
     assert ((status == Status.THINNED) == (averaging.weight == 0)).all()
     assert (status[-4:] == Status.USED).all()
+
+
+def test_a_wild_report_is_left_out_of_its_average_and_each_verdict_thins_once(monkeypatch):
+    thinned = []
+    monkeypatch.setattr(
+        cycle_table, "reduce_reports", lambda *given: thinned.append(1) or reduce_reports(*given)
+    )
+    rows = screened({"value": 279.0}, {"lat": 2.0, "value": 281.0}, {"lat": 3.0, "value": 330.0})
+    table = cycle_table.CycleTable(NOON, rows, 0, None, 3, np.zeros(3), None, LAYOUT, Quality())
+    assert table.observed(table.unchecked()).values == pytest.approx([890 / 3])
+    verdict = table.judge(Statistics(np.full(3, 8), np.full(3, 280.0), np.ones(3)))
+    assert table.observed(verdict).values == pytest.approx([280])
+    feedback = table.feedback(verdict, [np.zeros(4)] * 4)
+    statuses = [STATUSES[code] for code in feedback.status]
+    assert statuses == ["averaged", "averaged", "far_from_forecast", "used"]
+    assert (list(feedback.superobservation), len(thinned)) == ([3, 3, -1, -1], 2)
 
 
 def test_a_report_on_a_height_gets_the_standard_atmospheres_level():
