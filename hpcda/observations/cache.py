@@ -40,16 +40,16 @@ def cached_reports(
     for path in paths:
         stamp = _stamp(path)
         entry = folder / f"{_key(path, f'{options.model_dump_json()} {first_rules}')}.parquet"
-        if (warnings := _warnings_if_whole(entry)) is None:
-            yield from _read_and_keep(path, stamp, read_reports(path, options, first_rules), entry)
+        given = 0  # rows, of an entry that may yet prove damaged
+        with suppress(pa.ArrowException, OSError, KeyError, TypeError, ValueError):
+            for table in _read_entry(entry, path):
+                given += len(table)
+                yield table
             continue
-        for warning in warnings:
-            logger.warning("%s", warning.replace(_NAME, str(path)))
-        with pq.ParquetFile(entry) as file:
-            for group in range(file.num_row_groups):
-                yield file.read_row_group(group).cast(REPORTS)
-        with suppress(OSError):
-            os.utime(entry)
+        for table in _read_and_keep(path, stamp, read_reports(path, options, first_rules), entry):
+            if len(table) > given:
+                yield table.slice(given)
+            given = max(given - len(table), 0)
     _evict(folder)
 
 
@@ -79,14 +79,16 @@ def _readers() -> bytes:
     return hashlib.sha256(code + repr(others).encode()).digest()
 
 
-def _warnings_if_whole(entry: Path) -> list[str] | None:
-    try:
-        with pq.ParquetFile(entry, page_checksum_verification=True) as file:
-            for group in range(file.num_row_groups):
-                file.read_row_group(group).cast(REPORTS)
-            return json.loads(file.metadata.metadata[b"warnings"])
-    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError):
-        return None
+def _read_entry(entry: Path, path: Path) -> Iterator[pa.Table]:
+    """Its pieces, each checked as it is read, and then the warnings about the file at `path`."""
+    with pq.ParquetFile(entry, page_checksum_verification=True) as file:
+        warnings = json.loads(file.metadata.metadata[b"warnings"])
+        for group in range(file.num_row_groups):
+            yield file.read_row_group(group).cast(REPORTS)
+    for warning in warnings:
+        logger.warning("%s", warning.replace(_NAME, str(path)))
+    with suppress(OSError):
+        os.utime(entry)
 
 
 def _read_and_keep(

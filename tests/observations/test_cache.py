@@ -1,11 +1,12 @@
 import logging
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from hpcda.errors import InputError
 from hpcda.observations import cache
-from hpcda.observations.readers import ReadOptions
+from hpcda.observations.readers import ReadOptions, sheets
 
 TABLE = """time,lat,lon,variable,level,value,station
 2021-01-01T00:00,50,5,t2m,,3.5,Li\xe8ge
@@ -58,6 +59,22 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(reading, tmp_path, monkey
         assert reading(tmp_path / "a.csv") == (rows, True)
     monkeypatch.setenv("HPCDA_CACHE", str(tmp_path / "a.csv"))
     assert reading(tmp_path / "a.csv") == (rows, True)
+
+
+@pytest.mark.parametrize("group", [0, 1])
+def test_damage_in_any_piece_neither_loses_nor_repeats_a_row(
+    reading, tmp_path, monkeypatch, caplog, group
+):
+    monkeypatch.setattr(sheets, "PIECE_ROWS", 1)
+    rows, _ = reading(tmp_path / "a.csv")
+    (entry,) = (tmp_path / "cache/reports").iterdir()
+    content = bytearray(entry.read_bytes())
+    content[pq.read_metadata(entry).row_group(group).column(0).data_page_offset - 1] ^= 1
+    entry.write_bytes(content)
+    caplog.clear()
+    assert reading(tmp_path / "a.csv") == (rows, True)
+    assert caplog.text.count("is not UTF-8") == 1
+    assert reading(tmp_path / "a.csv") == (rows, False)
 
 
 def test_a_refused_file_leaves_nothing_and_old_entries_go(reading, tmp_path, monkeypatch):
