@@ -14,9 +14,7 @@ from hpcda.errors import InputError
 
 FRAME_HOURS = 12
 LEVELS = (250, 500, 850)
-STEPS_PER_FRAME = (
-    9  # 80 minutes: a Courant number near 1.1 in the fastest jets, against a limit of √3
-)
+STEPS_PER_FRAME = 9  # of 80 minutes: a Courant number near 1.1 in the fastest jets, against √3
 DIFFUSION_HOURS = 12  # the e-folding time of the shortest wave
 DIFFUSION_ORDER = 3  # the power of the Laplacian
 MEAN_SURFACE_PRESSURE = 1e5

@@ -23,7 +23,7 @@ from hpcda.downloads.series import (
     refuse_existing,
 )
 from hpcda.downloads.transfer import AbsentError, server_address
-from hpcda.errors import InputError, RunError, suggest
+from hpcda.errors import InputError, RunError
 from hpcda.validation import validate
 
 FINEST = 0.25  # degrees
@@ -75,7 +75,7 @@ def write_analyses(
 
 def notice(source: str, time: np.datetime64) -> str:
     """The credit, the stand-ins and the checkpoint to use, for a series that begins at `time`."""
-    return "\n".join(_attributes(_provider(source), time).values())
+    return "\n".join(_attributes(PROVIDERS[source], time).values())
 
 
 def _download(source: str, out: str | Path | None, given: dict, server: str | None) -> Path:
@@ -111,7 +111,7 @@ def _download(source: str, out: str | Path | None, given: dict, server: str | No
 
 class _Analyses:
     def __init__(self, source: str, degrees: float, server: str | None) -> None:
-        self.provider = _provider(source)
+        self.provider = PROVIDERS[source]
         if degrees <= 0 or degrees % FINEST:
             raise InputError(f"degrees is {degrees:g}. Choose a multiple of {FINEST}, such as 1.")
         # The static fields go with every frame, so that files from either side of a change in
@@ -153,12 +153,6 @@ class _Analyses:
         sea, land = (state[..., self._layout.channels_of(x)[0]] for x in (SEA, "land_sea_mask"))
         sea[:] = np.where(land > 0.5, np.nan, np.maximum(sea, UNDER_ICE))
         return state
-
-
-def _provider(source: str) -> Provider:
-    if source not in PROVIDERS:
-        raise InputError(f"There is no source called {source!r}. {suggest(source, PROVIDERS)}")
-    return PROVIDERS[source]
 
 
 def _attributes(provider: Provider, time: np.datetime64) -> dict[str, str]:

@@ -13,7 +13,7 @@ from pydantic import Field, StrictInt
 from hpcda.data.times import STEP, clock, show, show_some
 from hpcda.downloads import transfer
 from hpcda.downloads.transfer import AbsentError, ForbiddenError
-from hpcda.errors import InputError, RunError, suggest
+from hpcda.errors import InputError, RunError
 from hpcda.locations import cache_folder
 from hpcda.observations.readers import prepbufr
 from hpcda.observations.readers.sources import Source
@@ -122,8 +122,6 @@ def fetch_cycle(
 
     Raises `AbsentError` if no source has all of it yet. A second process waits for the first.
     """
-    if source is not None and source not in SOURCES:
-        raise InputError(f"There is no source called {source!r}. {suggest(source, SOURCES)}")
     path = cycle_file(time, folder)
     if path.exists():
         return path

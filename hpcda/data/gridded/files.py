@@ -86,14 +86,12 @@ def open_dataset(path: Path, source: str) -> xr.Dataset:
     classic = _magic(path) in (b"CDF\x01", b"CDF\x02")
     try:
         if path.is_dir():
-            dataset = open_zarr(path, source, decode_timedelta=True)
-        elif classic:
-            dataset = xr.open_dataset(path, engine="scipy", decode_timedelta=True, cache=False)
-        else:
-            dataset = open_netcdf4(path, decode_timedelta=True)
+            return open_zarr(path, source, decode_timedelta=True)
+        if classic:
+            return xr.open_dataset(path, engine="scipy", decode_timedelta=True, cache=False)
+        return open_netcdf4(path, decode_timedelta=True)
     except (OSError, ValueError, KeyError, TypeError, IndexError) as error:
         raise InputError(f"{source} {_why_unreadable(path, error)}") from error
-    return dataset
 
 
 def _why_unreadable(path: Path, error: Exception) -> str:

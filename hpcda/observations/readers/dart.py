@@ -15,7 +15,7 @@ import pandas as pd
 from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError
 from hpcda.observations.readers.dart_types import DART_TYPES
-from hpcda.observations.readers.reports import ALOFT, as_reports
+from hpcda.observations.readers.reports import ALOFT, AT_SURFACE, as_reports
 from hpcda.observations.readers.sources import Source
 
 SIGNATURE = re.compile(
@@ -27,7 +27,6 @@ PIECE_LINES = 500_000
 
 _MISSING = -888888
 _EPOCH = np.datetime64("1601-01-01", "s")
-_AT_SURFACE = {aloft: surface for surface, aloft in ALOFT.items()}
 _SURFACE, _PRESSURE, _HEIGHT = "surface (m)", "pressure (Pa)", "height (m)"
 _TIME_AND_VARIANCE = re.compile(r"\d+\s+\d+\n[-+.\deE]+")
 _AS_TEXT = "Save it as text, with DART's obs_sequence_tool and write_binary_obs_sequence = .false"
@@ -148,7 +147,7 @@ def _reports(sequence: Any, source: Source) -> pd.DataFrame:
     types = frame["type"].map(lambda name: name if isinstance(name, str) else "identity")
     variable = types.map(lambda name: DART_TYPES.get(name, ("", ""))[0])
     coordinate, vertical = frame["vert_unit"], frame["vertical"].replace(_MISSING, np.nan)
-    variable = variable.mask(coordinate == _SURFACE, variable.replace(_AT_SURFACE))
+    variable = variable.mask(coordinate == _SURFACE, variable.replace(AT_SURFACE))
     at_surface = variable.isin([*ALOFT, "surface_pressure"])
     is_height = variable == "geopotential_height"
     factor = np.where(is_height, GRAVITY, 1)

@@ -32,6 +32,7 @@ ALOFT = {
     "10m_v_component_of_wind": "v_component_of_wind",
     "10m_wind_speed": "wind_speed",
 }
+AT_SURFACE = {aloft: surface for surface, aloft in ALOFT.items()}
 
 
 def as_reports(rows: pd.DataFrame) -> pd.DataFrame:

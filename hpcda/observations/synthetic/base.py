@@ -8,6 +8,7 @@ from typing import Annotated, ClassVar, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from hpcda.data.grid import Plane
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError, suggest
 from hpcda.observations.operators import Operator, Terrain
@@ -76,6 +77,13 @@ class BaseNetwork(Table):
                 raise InputError(
                     f"observations.synthetic has {name!r}, which {lack}. {suggest(name, known)}"
                 )
+
+    def _require_globe(self, layout: Layout) -> None:
+        if isinstance(layout.grid, Plane):
+            raise InputError(
+                f"observations.synthetic of kind {self.kind!r} needs a model on the globe. "
+                'On a plane or ring, use "grid", "blocks" or "function".'
+            )
 
     @model_validator(mode="after")
     def _has_an_error_for_each(self) -> Self:

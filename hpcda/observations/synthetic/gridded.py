@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import Field, StrictBool, StrictInt, ValidationInfo, field_validator
 from scipy.spatial import KDTree
 
-from hpcda.data.grid import Plane
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
 from hpcda.importing import anchor_function
@@ -67,11 +66,7 @@ class BeltNetwork(_OfChannels):
     width: float = Field(10.5, gt=0, le=180, strict=True)
 
     def rows(self, setting: Setting, time: np.datetime64) -> Rows:
-        if isinstance(setting.layout.grid, Plane):
-            raise InputError(
-                "observations.synthetic of kind 'belt' needs a model on the globe. "
-                'On a plane or ring, use "grid", "blocks" or "function".'
-            )
+        self._require_globe(setting.layout)
         lat, lon = setting.layout.grid.nodes()
         seen = np.abs(lat) <= self.latitude
         if self.orbits:

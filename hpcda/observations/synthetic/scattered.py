@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, StrictInt, ValidationInfo, field_validator, model_validator
 
-from hpcda.data.grid import Plane
 from hpcda.data.layout import Layout
 from hpcda.data.times import minutes
 from hpcda.errors import InputError
@@ -43,13 +42,9 @@ class _AtSites(BaseNetwork):
         self._limit(len(sites), layout)
         reports = sites.merge(each, how="cross")
         operator = report_operator(reports, layout, setting.terrain, len(reports))
-        lat, lon, levels = (
-            sites["lat"].to_numpy(),
-            sites["lon"].to_numpy(),
-            each["level"].to_numpy(),
-        )
+        lat, lon = sites["lat"].to_numpy(), sites["lon"].to_numpy()
         scales = report_scales(each, layout, setting.stddev)
-        return Rows(operator, lat, lon, list(each["variable"]), levels, scales)
+        return Rows(operator, lat, lon, list(each["variable"]), each["level"].to_numpy(), scales)
 
     def _layers(self, sites: pd.DataFrame, setting: Setting, weights: Weights | None) -> Rows:
         """Each variable's mean over the levels, which is placed at their mean pressure."""
@@ -71,11 +66,7 @@ class _AtSites(BaseNetwork):
         return Rows(operator, profiles.lat, profiles.lon, variables, middle, scales.astype("f4"))
 
     def _measurements(self, layout: Layout) -> pd.DataFrame:
-        if isinstance(layout.grid, Plane):
-            raise InputError(
-                f"observations.synthetic of kind {self.kind!r} needs a model on the globe. "
-                'On a plane or ring, use "grid", "blocks" or "function".'
-            )
+        self._require_globe(layout)
         recipes = observable_variables(layout)
         self._require(recipes, "the model neither predicts nor implies")
         pairs = [

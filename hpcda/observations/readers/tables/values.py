@@ -211,14 +211,11 @@ def _conversion(variable: str, units: str) -> tuple[float, float]:
         variable, units = "geopotential", units or "gpm"
     if not units:
         return 1.0, 0.0
-    if variable == names.DIRECTION and re.fullmatch(r"(deg(rees?)?|\W*)(t|true)?", _ascii(units)):
+    letters = re.sub("[^a-z]", "", units.lower())
+    if variable == names.DIRECTION and re.fullmatch("(deg(rees?)?)?(t|true)?", letters):
         return 1.0, 0.0
     # Every code page has its own bytes for the degree sign.
     found = conversion(variable, re.sub(r"^[^ -~]+(?=[CFcf]$)", "°", units))
     if found is None:
         raise ValueError(f"{variable} cannot be converted from {units!r}. Correct the units")
     return found
-
-
-def _ascii(units: str) -> str:
-    return re.sub("[^a-z]", "", units.lower())

@@ -10,7 +10,7 @@ from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError
 from hpcda.observations.readers import names
 from hpcda.observations.readers.cells import MISSING_WORDS, matches, parse_each, refuse
-from hpcda.observations.readers.reports import ALOFT
+from hpcda.observations.readers.reports import AT_SURFACE
 from hpcda.observations.readers.tables.dialects import EARTH2STUDIO
 from hpcda.observations.readers.tables.schema import Schema
 from hpcda.observations.readers.tables.values import Numbers
@@ -30,7 +30,6 @@ _KINDS_AT_SURFACE = ("synop", "isd", "ghcnh")
 _GEOPOTENTIALS = (names.HEIGHT, "geopotential")
 _PRESSURES = ("pressure", "pressurehpa")
 _FLYING = ("aircraft", "satellite_wind")
-_AT_SURFACE = {aloft: surface for surface, aloft in ALOFT.items()}
 _HECTOPASCALS = {"": 1.0, "hpa": 1.0, "mb": 1.0, "mbar": 1.0, "pa": 0.01, "kpa": 10.0}
 _METRES = dict.fromkeys(("", "m", "masl", "gpm", "meters", "metres"), 1.0) | {
     "ft": FOOT,
@@ -125,7 +124,7 @@ class Vertical:
             rows["kind"].isin(_KINDS_AT_SURFACE).to_numpy() & rows["level"].isna().to_numpy()
         )
         if self._level_is_inferred:  # a station's pressure is its barometer's
-            is_weather = variable.isin([*_AT_SURFACE, names.DIRECTION]).to_numpy()
+            is_weather = variable.isin([*AT_SURFACE, names.DIRECTION]).to_numpy()
             surface |= on_ground & (is_weather | (not self._schema.is_long))
         level, height, ground, surface, unusable = self._coordinates(piece, rows, surface)
         _refuse_metres(piece, rows, level)
@@ -164,7 +163,7 @@ class Vertical:
         height = np.where(unplaced() & is_aloft, altitude, height)
         if not self._has_coordinate:
             surface |= unplaced() & on_ground
-        unknown = unplaced() & variable.isin([*_AT_SURFACE, names.DIRECTION]).to_numpy()
+        unknown = unplaced() & variable.isin([*AT_SURFACE, names.DIRECTION]).to_numpy()
         if unknown.any() and not self._has_coordinate:
             self._refuse_signs_of_flight(piece, rows, unknown, is_aloft)
             known = ground
@@ -180,7 +179,7 @@ class Vertical:
             ground = np.where(np.isnan(ground) & is_ground, altitude, ground)
 
         if surface.any():
-            renamed = parse_each(variable, lambda name: _AT_SURFACE.get(name, name), object)
+            renamed = parse_each(variable, lambda name: AT_SURFACE.get(name, name), object)
             variable = variable.mask(surface, renamed)
         rows = rows.assign(
             variable=variable.mask(variable == names.HEIGHT, "geopotential"),
