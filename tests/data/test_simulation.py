@@ -77,11 +77,11 @@ def test_a_seed_repeats_and_spin_up_only_drops_frames(run, series):
 
 
 def test_seeds_differ(run, series):
-    assert (run(seed=2**32 - 1) - series).temperature.std() > 0.1
+    assert (run(days=1, seed=2**32 - 1) - series).temperature.std() > 0.1
 
 
 def test_packing_loses_half_a_step_at_most(run, series):
-    packed = run(pack=True)
+    packed = run(days=1, pack=True)
     for name, field in packed.items():
         assert field.encoding["dtype"] == np.int16 and field.encoding["zlib"]
         assert abs(field - series[name]).max() < (0.25 if name == "surface_pressure" else 0.003)

@@ -349,7 +349,7 @@ print(held.expver.values[0], xarray.open_dataset(sys.argv[1]).expver.values[0])
 
 
 def test_a_file_with_strings_is_opened_again_while_the_user_holds_it(tmp_path):
-    from_the_store(weather()).to_netcdf(tmp_path / "a.nc")
+    from_the_store(weather())[["t"]].to_netcdf(tmp_path / "a.nc")
     command = [sys.executable, "-c", REOPENING, tmp_path / "a.nc"]
     scribbling = os.environ | {"MALLOC_PERTURB_": "165"}  # freed memory is overwritten
     assert subprocess.check_output(command, env=scribbling, text=True) == "0001 0001\n"

@@ -1,15 +1,25 @@
 """Files as ECMWF delivers them, against known values."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import xarray as xr
 
 from hpcda.data.grid import Grid
 from hpcda.data.gridded import Frames
+from hpcda.data.gridded.files import file_pieces
 from hpcda.errors import InputError
 
 SERIES = "series/era5_msl_vo850_2p5deg_6h_20251201-20260228.nc"
 MEMBERS, FORECASTS = "gridded/era5-levels-members.grib", "gridded/pl_regular_ll.grib"
+
+
+@pytest.fixture(scope="module")
+def frames(real_data):
+    """Indexing a GRIB file is slow, so each is indexed once."""
+    pieces = cache(lambda file: list(file_pieces([real_data / file])))
+    return lambda file, **options: Frames(pieces(file), file, **options)
 
 
 @pytest.mark.parametrize(
@@ -21,8 +31,8 @@ MEMBERS, FORECASTS = "gridded/era5-levels-members.grib", "gridded/pl_regular_ll.
         (FORECASTS, {}, "temperature", "2024-06-03T18", (50, 10, 500), 257.207),
     ],
 )
-def test_known_values(real_data, file, options, name, time, place, value):
-    field = Frames.open(real_data / file, **options).fields[name]
+def test_known_values(frames, file, options, name, time, place, value):
+    field = frames(file, **options).fields[name]
     where = dict(zip(("lat", "lon", "level"), place, strict=False))
     assert field.sel(time=np.datetime64(time), **where).item() == pytest.approx(value, rel=3e-6)
 
@@ -32,16 +42,16 @@ def test_the_stores_older_packed_file(real_data):
     assert field.sel(lat=40, lon=20).item() == pytest.approx(286.185, abs=1e-3)
 
 
-def test_a_whole_member_is_as_cfgrib_reads_it(real_data):
+def test_a_whole_member_is_as_cfgrib_reads_it(real_data, frames):
     theirs = xr.load_dataset(real_data / MEMBERS, engine="cfgrib", indexpath="").sel(number=7)
     theirs = theirs.sortby(["latitude", "isobaricInhPa"])
-    ours = Frames.open(real_data / MEMBERS, member=7, grid=Grid.equiangular(6)).fields
+    ours = frames(MEMBERS, member=7, grid=Grid.equiangular(6)).fields
     np.testing.assert_allclose(ours.geopotential, theirs.z[..., ::2, ::2], rtol=1e-6)
 
 
-def test_an_ensemble_needs_a_member(real_data):
+def test_an_ensemble_needs_a_member(frames):
     with pytest.raises(InputError, match="`member` to one of 0 to 9"):
-        Frames.open(real_data / MEMBERS).fields.temperature.load()
+        frames(MEMBERS).fields.temperature.load()
 
 
 def test_a_region_with_one_hour_of_rain_a_day_has_both_faults_named(real_data):

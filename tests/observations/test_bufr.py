@@ -147,10 +147,10 @@ def test_synop_in_the_new_template_takes_the_thermometer_in_the_screen(files):
 
 def test_temp_agrees_with_pdbufr(files, read, tmp_path):
     pdbufr = pytest.importorskip("pdbufr")
-    reports = read_observations(files / "temp.bufr")
+    reports = read(b"".join(messages(files / "temp.bufr", 4)))
     assert values(reports, station="71907", level=500)["temperature"] == 228.1
     assert set(reports["lat"][reports["station"] == "89009"]) == {-90}
-    ours = read(b"".join(messages(files / "temp.bufr", 4))).query("variable == 'temperature'")
+    ours = reports.query("variable == 'temperature'")
     peer = pdbufr.read_bufr(tmp_path / "reports", columns=["pressure", "airTemperature"]).dropna()
     np.testing.assert_allclose(ours[["level", "value"]] * [100, 1], peer.astype(float))
 

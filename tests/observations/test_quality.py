@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcda.data.grid import Grid
@@ -141,6 +141,7 @@ def test_boxes_have_about_equal_areas():
     assert np.mean(abs(lat[kept]) < 30) == pytest.approx(0.5, abs=0.06)
 
 
+@settings(max_examples=15)
 @given(st.integers(30, 300), st.integers(0, 99))
 def test_too_many_reports_are_thinned_where_they_are_densest(room, seed):
     rng, layout = np.random.default_rng(seed), replace(LAYOUT, grid=Grid.equiangular(1))

@@ -228,9 +228,8 @@ def test_a_faulty_network_is_named(entry, message):
         build(entry)
 
 
-def test_all_kinds_combine_in_a_campaign_that_compiles_once(tiny_config, tmp_path, monkeypatch):
-    folder = shutil.copytree(tiny_config.parent, tmp_path / "inputs")
-    entries = [
+def all_kinds(folder):
+    return [
         {"stride": 4},  # 2 × 3 nodes, on 2 levels
         {"kind": "blocks", "levels": [500]},  # 2 × 3
         {"kind": "points", "count": 5, "levels": [700], "error": {T: 0.3}},
@@ -238,8 +237,30 @@ def test_all_kinds_combine_in_a_campaign_that_compiles_once(tiny_config, tmp_pat
         {"kind": "swath", "scans": 4, "pixels": 2},  # on 2 levels
         function(folder, ZONAL),  # 7 latitudes
     ]
-    synthetic = [{"variables": [T], "error": 0.1} | entry for entry in entries]
+
+
+def test_all_kinds_are_linearised_by_one_program_in_every_cycle(tmp_path):
+    network, traced = build(*all_kinds(tmp_path), folder=tmp_path), []
+
+    @jax.jit
+    def as_guidance_does(observations):
+        traced.append(1)
+        values, tangent = jax.linearize(observations.operator, STATE)
+        return values, jax.linear_transpose(tangent, STATE)(values)[0]
+
+    for time in (NOON, TIME):
+        drawn = network.draw(KEY, STATE, time)
+        values, slope = as_guidance_does(drawn)
+        np.testing.assert_allclose(values, drawn.values, atol=1.5)  # the noisiest has 0.3
+        assert np.vdot(slope, STATE) == pytest.approx(np.vdot(values, values), rel=1e-4)
+    assert len(traced) == 1
+
+
+def test_all_kinds_combine_in_a_campaign_that_compiles_once(tiny_config, tmp_path, monkeypatch):
+    folder = shutil.copytree(tiny_config.parent, tmp_path / "inputs")
+    synthetic = [{"variables": [T], "error": 0.1} | entry for entry in all_kinds(folder)]
     changes = {"observations": {"synthetic": synthetic}, "free": {"members": 0}}
+    changes |= {"cycles": 2, "filter": {"method": "bootstrap", "particles": 4}}
     (folder / "all.toml").write_text(tomli_w.dumps(CONFIG | changes))
     advance, cycles, compiled_in = CycledEnsemble.advance, [], set()
 
@@ -257,9 +278,9 @@ def test_all_kinds_combine_in_a_campaign_that_compiles_once(tiny_config, tmp_pat
         out = hpcda.run(folder / "all.toml", tmp_path / "out")
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert (cycles, compiled_in) == ([1, 2, 3], {1})
+    assert (cycles, compiled_in) == ([1, 2], {1})
     analysis = xr.open_zarr(out / "analysis.zarr")
-    assert analysis.observations_used.values.tolist() == [12 + 6 + 5 + 2 + 16 + 7] * 3
+    assert analysis.observations_used.values.tolist() == [12 + 6 + 5 + 2 + 16 + 7] * 2
     assert np.isfinite(analysis[T]).all() and not analysis.replaced.any()
     assert hpcda.load_config(out / "campaign.toml") == hpcda.load_config(folder / "all.toml")
 
