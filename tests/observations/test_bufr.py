@@ -13,7 +13,7 @@ import pytest
 
 from hpcda.errors import InputError
 from hpcda.observations.readers import bufr, read_observations
-from hpcda.observations.readers.bufr import layout
+from hpcda.observations.readers.bufr import structure
 from hpcda.observations.readers.bufr.subsets import Decoder
 from hpcda.observations.readers.bufr.tables import template
 from hpcda.observations.readers.bufr_messages import parse, split_messages
@@ -147,10 +147,10 @@ def test_synop_in_the_new_template_takes_the_thermometer_in_the_screen(files):
 
 def test_temp_agrees_with_pdbufr(files, read, tmp_path):
     pdbufr = pytest.importorskip("pdbufr")
-    reports = read_observations(files / "temp.bufr")
+    reports = read(b"".join(messages(files / "temp.bufr", 4)))
     assert values(reports, station="71907", level=500)["temperature"] == 228.1
     assert set(reports["lat"][reports["station"] == "89009"]) == {-90}
-    ours = read(b"".join(messages(files / "temp.bufr", 4))).query("variable == 'temperature'")
+    ours = reports.query("variable == 'temperature'")
     peer = pdbufr.read_bufr(tmp_path / "reports", columns=["pressure", "airTemperature"]).dropna()
     np.testing.assert_allclose(ours[["level", "value"]] * [100, 1], peer.astype(float))
 
@@ -554,7 +554,7 @@ def test_a_value_that_gives_no_row_is_counted(read, caplog, category, descriptor
 
 def test_a_message_too_large_to_hold_costs_only_itself(read, caplog, monkeypatch):
     monkeypatch.setattr(bufr, "MAX_ROWS", 2)
-    monkeypatch.setattr(layout, "MAX_ELEMENTS", 50)
+    monkeypatch.setattr(structure, "MAX_ELEMENTS", 50)
     data = {"airTemperature": 250.0}
     many = encode(0, [*WHEN_AND_WHERE, 12101], data, numberOfSubsets=3, compressedData=1)
     long = encode(0, [*WHEN_AND_WHERE, 101060, 12101], {})
