@@ -65,12 +65,6 @@ def environment(python: str) -> Path:
     return interpreter
 
 
-def run_with_compiler(python: str, *arguments: str) -> int:
-    """Run a benchmark again, with `--here`, in that environment. Returns its exit status."""
-    command = [environment(python), *arguments, *sys.argv[1:], "--here"]
-    return subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode
-
-
 def write_stand_ins(size: str, folder: Path) -> dict[str, Any]:
     """Files of the official shapes, and the overrides that name them. Values cost nothing."""
     degrees, architecture = SIZES[size]
@@ -147,7 +141,8 @@ def main() -> int:
         print(environment(options.python))
         return 0
     if not options.here:
-        return run_with_compiler(options.python, __file__)
+        command = [environment(options.python), "-m", __spec__.name, *sys.argv[1:], "--here"]
+        return subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}).returncode
 
     jax.config.update("jax_platforms", "cpu")
     with tempfile.TemporaryDirectory() as folder:

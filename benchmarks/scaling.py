@@ -1,9 +1,9 @@
-"""Measure how campaigns scale over ranks, and project the paper's campaign to many GPUs.
+"""Measure how campaigns scale over ranks.
 
 python benchmarks/scaling.py [--config demo] [--ranks 1 2] [--launcher mpiexec] [--only PART...]
 
 `timing` runs CONFIG on each number of ranks. The other parts are of a fixed size, and use made-up
-models. docs/scaling.md gives the method.
+models. docs/cost.md gives the method.
 """
 
 import argparse
@@ -22,11 +22,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-
 import hpcda
-from benchmarks import probe, projection, scaling_plots
-from benchmarks.projection import Row
+from benchmarks import moves, probe, scaling_plots
+from benchmarks.scaling_plots import Row
 from fixtures import official, tiny
 from hpcda.config.loading import parse_overrides, to_toml
 from hpcda.config.tables import Config
@@ -39,9 +37,6 @@ PARTS = {
     "memory": "Memory per rank",
     "sixteen": "16 ranks against one",
     "moves": "States per cycle that change rank",
-    "steps": "CPU seconds of rank 0's steps in a cycle at the paper's size, besides sampling",
-    "cycles": "PROJECTION, not a measurement: seconds per cycle of the paper's campaign",
-    "projection": "PROJECTION, not a measurement: the paper's filter with up to 4,096 particles",
 }
 PHASES = {
     "compute": ("look_ahead", "sample"),
@@ -128,13 +123,6 @@ def time_methods(run: Runner, config: Config, options: argparse.Namespace) -> li
     ]
 
 
-def list_steps(out: Path) -> list[Row]:
-    return [
-        {"method": row["method"], "ranks": row["ranks"], **row["steps"]}
-        for row in projection.serial_steps(out)
-    ]
-
-
 def measure_memory(run: Runner, ranks: int = 2) -> list[Row]:
     """A narrow network with all 84 channels at 5°, so that the states are large enough to see."""
     path, channels = tiny.write_inputs(Path(tempfile.mkdtemp(dir=run.work))), stand_ins.channels(5)
@@ -210,13 +198,7 @@ def study(options: argparse.Namespace, work: Path) -> dict[str, Any]:
         "timing": (lambda: time_methods(run, config, options), scaling_plots.plot_timings),
         "memory": (lambda: measure_memory(run), scaling_plots.plot_memory),
         "sixteen": (lambda: compare_sixteen(run), None),
-        "moves": (projection.count_moves, None),
-        "steps": (lambda: list_steps(options.out), None),
-        "cycles": (lambda: projection.project_cycles(options.out), scaling_plots.plot_cycles),
-        "projection": (
-            lambda: projection.project(work / "bytes", options.out),
-            scaling_plots.plot_projection,
-        ),
+        "moves": (moves.count_moves, None),
     }
     for name in dict.fromkeys(options.only):
         measure, plot = parts[name]

@@ -11,12 +11,8 @@ Row = dict[str, Any]
 
 COLOURS = {
     "compute": "#0072b2",
-    "sampling": "#0072b2",
     "gather": "#e69f00",
-    "host": "#e69f00",
     "update": "#cc79a7",
-    "update on GPU": "#cc79a7",
-    "link": "#d55e00",
     "exchange": "#d55e00",
     "write": "#009e73",
     "other": "#999999",
@@ -32,27 +28,6 @@ def plot_timings(rows: list[Row], path: Path) -> None:
         )
         axes.set(title=f"{kind.capitalize()} scaling, with efficiency", xlabel="ranks")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(path, dpi=150)
-
-
-def plot_cycles(rows: list[Row], path: Path) -> None:
-    figure = Figure(figsize=(16, 4), layout="constrained")
-    figure.suptitle("Projection, not a measurement: a cycle on A100s, and the share that samples")
-    samplers = dict.fromkeys(row["sampler"] for row in rows)
-    for axes, sampler in zip(figure.subplots(1, len(samplers)), samplers, strict=True):
-        own = [row for row in rows if row["sampler"] == sampler]
-        _stack_phases(axes, own, ["{gpus}\n{method}".format(**row) for row in own])
-        axes.set(title=f"Sampler: {sampler}", xlabel="GPUs")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(path, dpi=150)
-
-
-def plot_projection(rows: list[Row], path: Path) -> None:
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    _stack_phases(axes, rows, [f"{row['gpus']}\nN = {row['particles']}" for row in rows])
-    axes.set(title="Projection, not a measurement: the paper's filter", xlabel="GPUs")
-    figure.legend(loc="outside right center")
     figure.savefig(path, dpi=150)
 
 
@@ -72,9 +47,8 @@ def plot_memory(rows: list[Row], path: Path) -> None:
 def _stack_phases(axes: Axes, rows: list[Row], labels: list[str]) -> None:
     tops = np.zeros(len(rows))
     for phase, colour in COLOURS.items():
-        if phase in rows[0]:
-            seconds = [row[phase] for row in rows]
-            bars = axes.bar(labels, seconds, 0.6, bottom=tops, color=colour, label=phase)
-            tops = tops + seconds
+        seconds = [row[phase] for row in rows]
+        bars = axes.bar(labels, seconds, 0.6, bottom=tops, color=colour, label=phase)
+        tops = tops + seconds
     axes.bar_label(bars, [f"{row['efficiency']:.0%}" for row in rows], padding=2)
     axes.set(ylabel="seconds per cycle", ylim=(0, 1.1 * tops.max()))

@@ -21,8 +21,7 @@ from typing import Any
 import numpy as np
 
 import hpcda
-from benchmarks.cycle import write_inputs
-from benchmarks.one_of_many import NOISE, Idle, late_memory
+from benchmarks.idle import NOISE, Idle, late_memory, write_inputs
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.run.engine import MemoryEngine
