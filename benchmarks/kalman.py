@@ -8,17 +8,13 @@ table gives the error of each sampler on the variance of a Gaussian, with no sam
 
 import argparse
 import json
-import sys
-from contextlib import redirect_stdout
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import hpcda
-from fixtures import linear_gaussian
-from fixtures.campaigns import run_quietly
+from fixtures.kalman import campaign, error_and_spread, variance_error
 from hpcda.diffusion import (
     DDIM,
     AdamsBashforth,
@@ -29,7 +25,6 @@ from hpcda.diffusion import (
     noise_levels,
 )
 
-ERROR, LAG = 0.3, 4
 SETTINGS: dict[str, dict[str, Any]] = {
     "default": {},
     "default, paper": {"sampler.preset": "paper"},
@@ -37,54 +32,6 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "letkf": {"filter.method": "letkf"},
     "unpooled": {"filter.covariance": "ensemble"},
 }
-
-
-def campaign(folder: Path, count: int, model_error: float, settings: dict[str, Any]) -> Path:
-    """A twin experiment in which every other point is observed. The rest has its defaults."""
-    network = {"variables": ["state"], "stride": 2, "error": ERROR}
-    model = {"factory": f"{linear_gaussian.__file__}:wave", "options": {"model_error": model_error}}
-    bare = {"model": model | {"batch": count}, "observations.synthetic": [network], "sampler": {}}
-    sizes = {"filter.particles": count, "free.members": 0, "output.report": False}
-    run_quietly(hpcda.load_config("lorenz96", bare | {"filter": {}} | settings | sizes), folder)
-    return folder
-
-
-def kalman_smoother(folder: Path, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """The exact means and standard deviations, `(cycles, SIZE)`, given `lag` later cycles."""
-    options = hpcda.load_config(folder / "campaign.toml").model.options
-    (f, q), size = linear_gaussian.matrices(**options), linear_gaussian.SIZE
-    h = np.eye(size)[::2]
-    mean, covariance, forecasts, analyses = np.zeros(size), np.zeros((size, size)), [], []
-    for values in hpcda.read_feedback(folder)["value"].to_numpy().reshape(-1, len(h)):
-        mean, covariance = f @ mean, f @ covariance @ f.T + q
-        forecasts.append((mean, covariance))
-        gain = covariance @ h.T @ np.linalg.inv(h @ covariance @ h.T + ERROR**2 * np.eye(len(h)))
-        mean, covariance = mean + gain @ (values - h @ mean), covariance - gain @ h @ covariance
-        analyses.append((mean, covariance))
-
-    means, deviations = [], []
-    for cycle in range(len(analyses)):
-        last = min(cycle + lag, len(analyses) - 1)
-        mean, covariance = analyses[last]
-        for earlier in range(last - 1, cycle - 1, -1):
-            (analysis, known), (forecast, expected) = analyses[earlier], forecasts[earlier + 1]
-            gain = known @ f.T @ np.linalg.inv(expected)
-            mean = analysis + gain @ (mean - forecast)
-            covariance = known + gain @ (covariance - expected) @ gain.T
-        means.append(mean)
-        deviations.append(np.sqrt(np.diag(covariance)))
-    return np.array(means), np.array(deviations)
-
-
-def error_and_spread(folder: Path, store: str = "analysis") -> tuple[float, float]:
-    """The RMS error of the ensemble mean, and the spread, over cycles and points."""
-    if store != "analysis":
-        with redirect_stdout(sys.stderr):
-            hpcda.smooth(folder, LAG, trace=store == "traced")
-    means, deviations = kalman_smoother(folder, 0 if store == "analysis" else LAG)
-    found = hpcda.open_store(folder / f"{store}.zarr", dask=False).squeeze("y")
-    ratios = (found.state_mean.values - means) / deviations, found.state_spread.values / deviations
-    return tuple(float(np.sqrt(np.mean(ratio**2))) for ratio in ratios)
 
 
 def measure(
@@ -105,25 +52,6 @@ def measure(
         squares = np.mean([np.square(error_and_spread(run, store)) for run in runs], axis=0)
         scores[f"{store} error"], scores[f"{store} spread"] = np.sqrt(squares).tolist()
     return scores
-
-
-def variance_error(sampler: Sampler, variance: float) -> float:
-    """The exact relative error of the variance of samples from `N(0, variance)`.
-
-    They are linear in the noise, so this follows the coefficient of each draw of `ε` in `z`.
-    """
-    moves = sampler.moves()
-    z, memory = np.zeros(2 * len(moves) + 1), []
-    z[-1] = sampler.levels[0]
-    for call, move in enumerate(moves):
-        z[2 * call] = move.churn
-        denoised = z * variance / (variance + move.sigma**2)
-        recalled = sum(weight * memory[age] for age, weight in enumerate(move.on_memory))
-        if any(move.remember):
-            memory.insert(0, move.remember[0] * z + move.remember[1] * denoised)
-        z = move.on_z * z + move.on_denoised * denoised + recalled
-        z[2 * call + 1] = move.on_noise
-    return float(z @ z / variance - 1)
 
 
 def compare_samplers() -> dict[str, list[float]]:

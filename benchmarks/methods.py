@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 import hpcda
-from benchmarks.reanalysis import SHARED
 from fixtures.campaigns import interval, pooled, run_quietly, score
+from fixtures.environment import SHARED
 
 SPARSE = {"kind": "points", "count": 100, "variables": ["temperature"], "error": 0.1}
 PLAIN, REAL = (SHARED / "testbeds" / name / "campaign.toml" for name in ("plain", "real"))

@@ -10,15 +10,14 @@ import argparse
 import json
 import logging
 import math
-import os
 import resource
 import tempfile
 import time
 from pathlib import Path
 
+from fixtures.environment import SHARED
 from hpcda.observations.readers import read_observations
 
-SHARED = Path(os.environ.get("HPCDA_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 SURFACE = SHARED / "data" / "observations" / "rap.t06z.adpsfc.prepbufr.tm00"
 
 

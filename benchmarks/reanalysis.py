@@ -8,7 +8,6 @@ DIR already holds.
 
 import argparse
 import json
-import os
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +16,12 @@ import xarray as xr
 from scipy.interpolate import RBFInterpolator
 
 import hpcda
+from fixtures.environment import SHARED
 from hpcda.campaign.inputs import Inputs
 from hpcda.config.loading import parse_overrides
 from hpcda.data.grid import Grid, unit_vectors
 from hpcda.data.gridded import Frames
 
-SHARED = Path(os.environ.get("HPCDA_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 SERIES = SHARED / "data" / "series" / "era5_msl_vo850_2p5deg_6h_20251201-20260228.nc"
 GRID = Grid.equiangular(5)
 SMOOTHING_DEGREES = 2.5

@@ -18,8 +18,8 @@ import numpy as np
 import xarray as xr
 
 import hpcda
-from benchmarks.reanalysis import SHARED
 from fixtures.campaigns import run_quietly
+from fixtures.environment import SHARED
 
 EARTH, STORM = (SHARED / "testbeds" / name for name in ("earth", "storm"))
 FILTERS = {"default": {}, "plain": {"filter.method": "letkf", "filter.covariance": "ensemble"}}

@@ -21,15 +21,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-
 import hpcda
+from fixtures.environment import QUICK_COMPILING, SHARED
 from fixtures.launch import finish, launch, start
 from fixtures.providers import SMALL, Providers, at
 from fixtures.ring import settings
 from fixtures.server import serving
 from hpcda.store.progress import cycles_done
-from tests.conftest import QUICK_COMPILING, SHARED
 
 MOST_GROWTH = 1.05  # of the folder, once it has dropped a cycle
 

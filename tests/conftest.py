@@ -1,16 +1,13 @@
 import compileall
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-# The tests' problems are tiny, so compiling costs far more than running, and these cut it by 5/6.
-QUICK_COMPILING = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):  # a later XLA aborts at this flag
-    QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
+from fixtures.environment import QUICK_COMPILING, SHARED
+
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # BLAS's idle threads spin, on other tests' cores
@@ -19,7 +16,6 @@ settings.register_profile("hpcda", derandomize=True, deadline=None, max_examples
 settings.load_profile("hpcda")
 
 TESTS = Path(__file__).parent
-SHARED = Path(os.environ.get("HPCDA_SHARED", TESTS.parents[1] / "shared"))
 
 
 def pytest_configure(config):

@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import hpcda
-from benchmarks.faults import LOSSES, Trial
 from fixtures.launch import launch
 from fixtures.tiny import assert_same_campaign
+from fixtures.trial import LOSSES, Trial
 from fixtures.victim import Kill
 from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.run.allocation import explaining_allocation

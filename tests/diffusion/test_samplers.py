@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 from scipy.integrate import quad_vec
 from scipy.interpolate import KroghInterpolator
 
-from benchmarks.kalman import variance_error
+from fixtures.kalman import variance_error
 from hpcda.diffusion import (
     DDIM,
     AdamsBashforth,

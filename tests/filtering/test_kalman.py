@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks import kalman
+from fixtures import kalman
 
 COUNT = 512
 # Resampling adds to the error 1/√N of independent draws; this allows for 9 times their variance.

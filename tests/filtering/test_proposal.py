@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
-from benchmarks.kalman import variance_error
+from fixtures.kalman import variance_error
 from fixtures.linear_gaussian import LinearGaussian
 from hpcda.diffusion import (
     DDIM,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from benchmarks.conformance import TOLERANCES, Case
+from fixtures.conformance import TOLERANCES, Case
 from hpcda.data.grid import Grid, unit_vectors
 from hpcda.data.gridded import Frames
 from hpcda.models.gencast import Compute, network, read_checkpoint
