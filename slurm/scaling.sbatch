@@ -1,13 +1,13 @@
 #!/bin/bash
 # The scaling study, on 1, 2, 4, ... of the job's GPUs. Fill in the account and the partition,
 # activate hpcda's environment, and submit it from the repository's root with a config and any
-# other arguments of benchmarks/scaling.py:
+# other arguments of benchmarks/cost/scaling.py:
 #
 #   sbatch slurm/scaling.sbatch paper --set filter.particles=16 --set "filter.n_eff=[4, 5]"
 #
 # One GPU samples all these particles for 5 cycles, and each weak-scaling run takes as long again.
-# By the projection in docs/scaling.md, that is 4.5 hours a run for 256, and 17 minutes for 16.
-# Each is run with both filters, unless --methods names one.
+# So take few particles: `hpcda check --gpu` projects a campaign's time. Each is run with both
+# filters, unless --methods names one. docs/cost.md explains the results.
 #
 #SBATCH --account=ACCOUNT
 #SBATCH --partition=PARTITION
@@ -36,4 +36,5 @@ fi
 
 ranks=()
 for ((count = 1; count <= SLURM_NTASKS; count *= 2)); do ranks+=("$count"); done
-python benchmarks/scaling.py --launcher srun --ranks "${ranks[@]}" --config "${1:-demo}" "${@:2}"
+python -m benchmarks.cost.scaling --launcher srun --ranks "${ranks[@]}" \
+    --config "${1:-demo}" "${@:2}"

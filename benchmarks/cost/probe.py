@@ -1,6 +1,6 @@
 """`hpcda ARGUMENTS`, with each rank's wall time and peak memory in every cycle. Linux only.
 
-python benchmarks/probe.py FOLDER pinned|free ARGUMENTS...
+python benchmarks/cost/probe.py FOLDER pinned|free ARGUMENTS...
 
 Each rank writes `FOLDER/rank-<rank>.json`. `pinned` gives each rank of this node one core.
 """

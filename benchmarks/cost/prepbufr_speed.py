@@ -1,6 +1,6 @@
 """How long PREPBUFR of a million values takes to read. The target is two minutes.
 
-python benchmarks/prepbufr_speed.py [FILE]... [--values N]
+python -m benchmarks.cost.prepbufr_speed [FILE]... [--values N]
 
 The files are joined, and repeated until they give that many values: a global file is read once.
 The default is the real file of surface reports in $HPCDA_SHARED/data.

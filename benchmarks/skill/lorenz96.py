@@ -1,6 +1,6 @@
 """Our filters beside DAPPER's, on one Lorenz-96 truth and its observations.
 
-python -m benchmarks.lorenz96 [--out DIR]
+python -m benchmarks.skill.lorenz96 [--out DIR]
 
 It needs the package `dapper`. Both sides draw their own model noise, so they can agree only as
 well as two runs of DAPPER do with each other: the last two columns show that.

@@ -1,6 +1,6 @@
 """The cost of one guided denoiser call with the paper's solver and observations, on random weights.
 
-python benchmarks/denoiser.py --size official [--static]
+python -m benchmarks.cost.denoiser --size official [--static]
 
 --static compiles without running, and needs neither the weights nor the memory.
 """

@@ -1,6 +1,6 @@
 """Train a small GenCast on real ERA5 fields, and assimilate 15 held-out days.
 
-python benchmarks/reanalysis.py [--work DIR] [--series FILE.nc] [--set KEY=VALUE]...
+python -m benchmarks.skill.reanalysis [--work DIR] [--series FILE.nc] [--set KEY=VALUE]...
 
 Sea-level pressure is observed on a sparse grid; vorticity is not. Every stage goes on from what
 DIR already holds.

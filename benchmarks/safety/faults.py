@@ -1,6 +1,6 @@
 """Kill tiny campaigns with SIGKILL at seeded random moments, resume them, and count the losses.
 
-python benchmarks/faults.py [--kills 50] [--seed 0] [--method auxiliary] [--ranks N]
+python -m benchmarks.safety.faults [--kills 50] [--seed 0] [--method auxiliary] [--ranks N]
 
 Each kill hits a random rank of a run on 1 to 3 ranks, and the same command then goes on. Needs the
 `test` extra. The exit status is 1 if anything was lost.

@@ -1,6 +1,6 @@
 """The time and memory of one Kalman update at 1°, beside a plain LETKF's.
 
-python -m benchmarks.update [--stride 4] [--variables NAME...] [--particles 8] [--busy 2]
+python -m benchmarks.cost.update [--stride 4] [--variables NAME...] [--particles 8] [--busy 2]
 
 It runs under mpiexec too. The filter's own step runs in memory, on an idle model of 84 channels,
 and its second cycle is timed: all but the look-ahead and the sampling.
@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 import hpcda
-from benchmarks.idle import NOISE, Idle, late_memory, write_inputs
+from benchmarks.cost.idle import NOISE, Idle, late_memory, write_inputs
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs.compiled import CompiledModel
 from hpcda.campaign.run.engine import MemoryEngine

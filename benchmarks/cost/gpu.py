@@ -1,8 +1,8 @@
 """Compile a campaign's own programs for GPUs, with no GPU, and print what they would cost.
 
-python benchmarks/gpu.py [--size official] [--gpu A100 H100] [--sampler paper fast]
-                         [--attention plain fused] [--program guided] [--set KEY=VALUE]
-                         [--python 3.13]
+python -m benchmarks.cost.gpu [--size official] [--gpu A100 H100] [--sampler paper fast]
+                              [--attention plain fused] [--program guided] [--set KEY=VALUE]
+                              [--python 3.13]
 
 The campaign is the `paper` preset on 16 GPUs, with stand-ins for the official files. The compiler
 is in an environment of its own in hpcda's cache, which this makes on first use (1.5 GB). The exit
@@ -38,7 +38,7 @@ from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint
 from hpcda.models.gencast.settings import Architecture
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 SIZES = {
     "official": (1, Architecture()),
     "quarter": (0.25, Architecture(mesh_size=6)),

@@ -1,6 +1,6 @@
 """Hold `hpcda check`'s estimate of a rank's host memory to the peak of real runs. Linux only.
 
-python -m benchmarks.memory [CASE...]
+python -m benchmarks.cost.memory [CASE...]
 
 The exit status is 1 unless every estimate is from 0 to 30 % above its peak.
 """
@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 
 import hpcda
-from benchmarks.scaling import Runner
+from benchmarks.cost.scaling import Runner
 from fixtures import official, tiny
 from hpcda.models.gencast import stand_ins
 from hpcda.models.gencast.checkpoint import write_checkpoint

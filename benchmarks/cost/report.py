@@ -1,6 +1,6 @@
 """Measure the report's time, memory and page on made-up 1° campaigns.
 
-python -m benchmarks.report [--work DIR] [--cases short paper wide]
+python -m benchmarks.cost.report [--work DIR] [--cases short paper wide]
 
 Each store is deleted after its report. The largest takes 12 GB.
 """

@@ -1,6 +1,6 @@
 """Measure how campaigns scale over ranks.
 
-python benchmarks/scaling.py [--config demo] [--ranks 1 2] [--launcher mpiexec] [--only PART...]
+python -m benchmarks.cost.scaling [--config demo] [--ranks 1 2] [--launcher mpiexec] [--only PART...]
 
 `timing` runs CONFIG on each number of ranks. The other parts are of a fixed size, and use made-up
 models. docs/cost.md gives the method.
@@ -23,8 +23,8 @@ import numpy as np
 import pandas as pd
 
 import hpcda
-from benchmarks import moves, probe, scaling_plots
-from benchmarks.scaling_plots import Row
+from benchmarks.cost import moves, probe, scaling_plots
+from benchmarks.cost.scaling_plots import Row
 from fixtures import official, tiny
 from hpcda.config.loading import parse_overrides, to_toml
 from hpcda.config.tables import Config

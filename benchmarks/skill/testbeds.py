@@ -1,6 +1,6 @@
 """The default filter on the shared testbeds `earth` and `storm`, beside a plain LETKF.
 
-python -m benchmarks.testbeds CASE... [--seeds 0 20 21] [--filters default plain] [--out DIR]
+python -m benchmarks.skill.testbeds CASE... [--seeds 0 20 21] [--filters default plain] [--out DIR]
 
 The cases of `earth` need its requirements. Seed 0 has its own truth, and the others get new ones.
 """

@@ -1,6 +1,6 @@
 """Run the sweep of docs/paper.md, as it is written there, on narrow random weights.
 
-python -m benchmarks.paper_sweep [--degrees 30] [--work DIR]
+python -m benchmarks.safety.paper_sweep [--degrees 30] [--work DIR]
 
 Only sizes are overridden, and `--submit` is left out. The errors mean nothing: this shows that the
 runs and the report work. The exit status is 1 if a run lacks a score beside a published figure.
@@ -19,7 +19,7 @@ from typing import Any
 from fixtures import official
 from hpcda import cli
 
-GUIDE = Path(__file__).parents[1] / "docs" / "paper.md"
+GUIDE = Path(__file__).parents[2] / "docs" / "paper.md"
 CYCLES = 2
 SMALL = {
     "cycles": CYCLES,

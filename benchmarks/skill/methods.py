@@ -1,6 +1,6 @@
 """The default filter against its rivals, and its smoother, on fixed models.
 
-python -m benchmarks.methods [CASE...] [--out DIR]
+python -m benchmarks.skill.methods [CASE...] [--out DIR]
 
 A seed draws the noise and, but for `real`, the truth. Campaigns in DIR are not run again. All cases
 but `lorenz96` and `physics` need the shared testbeds, and the truths need the extra `simulate`.

@@ -1,6 +1,6 @@
 """How far campaigns and their smoothing are from Kalman's filter and smoother, on a linear model.
 
-python -m benchmarks.kalman [--out DIR]
+python -m benchmarks.skill.kalman [--out DIR]
 
 Each figure is of a campaign, or its smoothing. Errors are in Kalman standard deviations. A second
 table gives the error of each sampler on the variance of a Gaussian, with no sampling.

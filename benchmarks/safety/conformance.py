@@ -1,6 +1,6 @@
 """Run a conformance case through hpcda, and print each key's relative error.
 
-python benchmarks/conformance.py CASE_DIR [--write FILE.npz] [--stats DIR] [--attention fused]
+python -m benchmarks.safety.conformance CASE_DIR [--write FILE.npz] [--attention fused]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The ensemble score filter's benchmark (Bao, Zhang and Zhang 2024), on Lorenz-96.
 
-python -m benchmarks.ensf [--out DIR]
+python -m benchmarks.skill.ensf [--out DIR]
 
 100 variables, no model noise, the arctan of each seen every 10 steps of 0.01 with an error of 0.05,
 and 20 members that start from N(0, I). The score is the mean RMSE of the last 50 of 150 analyses.

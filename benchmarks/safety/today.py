@@ -1,6 +1,6 @@
 """Follow the weather as cron would, with two commands at once and kills, and watch the disk.
 
-python benchmarks/today.py [--cycles 6] [--keep 2] [--ranks N] [--seed 0]
+python -m benchmarks.safety.today [--cycles 6] [--keep 2] [--ranks N] [--seed 0]
 
 The preset `today` runs on narrow random weights and the providers' stand-ins, with real commands.
 For each new cycle, two start together, and one is killed at a random moment; a third then tidies

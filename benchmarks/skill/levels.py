@@ -1,6 +1,6 @@
 """The default filter when few particles observe many levels, near the poles and away from them.
 
-python -m benchmarks.levels [--levels 14] [--seeds 0 1 2] [--set KEY=VALUE]
+python -m benchmarks.skill.levels [--levels 14] [--seeds 0 1 2] [--set KEY=VALUE]
 
 The model is linear and exact: isotropic weather on close levels, which fades and is renewed. Every
 level is observed at every second point. Errors are over those of Kalman's filter.

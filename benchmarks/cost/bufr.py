@@ -1,6 +1,6 @@
 """How fast BUFR is read, beside the time that ecCodes takes just to unpack the same messages.
 
-python benchmarks/bufr.py FILE...
+python -m benchmarks.cost.bufr FILE...
 """
 
 import argparse

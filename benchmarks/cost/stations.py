@@ -1,6 +1,6 @@
 """What a cycle with up to a million observations costs, besides the model and the update.
 
-python benchmarks/stations.py
+python -m benchmarks.cost.stations
 
 One CSV file has four variables at random times, places and levels, from 100,000 stations.
 """

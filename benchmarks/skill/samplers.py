@@ -1,6 +1,6 @@
 """Cost against error for the paper's sampler and cheaper ones, on two small models.
 
-python -m benchmarks.samplers [--out DIR] [--reanalysis DIR] [--config CONFIG]
+python -m benchmarks.skill.samplers [--out DIR] [--reanalysis DIR] [--config CONFIG]
 
 Each seed has its own starting date. Campaigns that DIR already holds are not run again.
 """
@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import hpcda
-from benchmarks import reanalysis
+from benchmarks.skill import reanalysis
 from fixtures.campaigns import SCORES, inputs_of, run_seeds, score
 from hpcda.campaign.estimate.needs import Work
 from hpcda.config.tables import Config
