@@ -49,7 +49,7 @@ def measure(name: str, work: Path) -> dict[str, Any]:
     with redirect_stdout(sys.stderr):
         parts = hpcda.check(config).host_memory
     _, probes = Runner("mpiexec", work)(config, ranks)
-    estimate, peak = sum(parts.values()), max(max(one["peak_bytes"]) for one in probes)
+    estimate, peak = sum(parts.values()), max(max(probe["peak_bytes"]) for probe in probes)
     return {
         "case": name,
         "estimate_mb": estimate / 1e6,

@@ -94,7 +94,7 @@ def time_cycles(run: Runner, config: Config, counts: list[int]) -> list[Row]:
         paths = [path for path in folder.glob("*.zarr") if path.stem != "reference"]
         stores = [open_store(path, dask=False).isel(time=slice(1, None)) for path in paths]
         phases = {
-            phase: sum(float(one[f"{part}_seconds"].mean()) for one in stores for part in parts)
+            phase: sum(float(store[f"{part}_seconds"].mean()) for store in stores for part in parts)
             for phase, parts in PHASES.items()
         }
         shutil.rmtree(folder)
@@ -118,8 +118,8 @@ def time_methods(run: Runner, config: Config, options: argparse.Namespace) -> li
     configs = {name: hpcda.load_config(config, {"filter.method": name}) for name in methods}
     return [
         {"method": name} | row
-        for name, one in configs.items()
-        for row in time_cycles(run, one, options.ranks)
+        for name in configs
+        for row in time_cycles(run, configs[name], options.ranks)
     ]
 
 
@@ -134,7 +134,7 @@ def measure_memory(run: Runner, ranks: int = 2) -> list[Row]:
     rows = []
     for particles, cycles in [(4, 12), (40, 4)]:
         _, probes = run(resized(config, particles, cycles), ranks)
-        peaks = np.max([one["peak_bytes"] for one in probes], axis=0) / 1e6
+        peaks = np.max([rank["peak_bytes"] for rank in probes], axis=0) / 1e6
         particle_mb = 2 * np.prod(channels.state.shape) * 4 / 1e6
         rows.append(
             {"particles": particles, "ranks": ranks, "cycles": cycles}
@@ -148,16 +148,18 @@ def measure_memory(run: Runner, ranks: int = 2) -> list[Row]:
 def compare_sixteen(run: Runner) -> list[Row]:
     path = tiny.write_inputs(Path(tempfile.mkdtemp(dir=run.work)))
     config = resized(hpcda.load_config(path, {"free.members": 0}), particles=35)
-    one, many = (open_store(run(config, n)[0] / "analysis.zarr", dask=False) for n in (1, 16))
-    fields = [name for name, field in one.data_vars.items() if "lat" in field.dims]
+    alone, many = (open_store(run(config, n)[0] / "analysis.zarr", dask=False) for n in (1, 16))
+    fields = [name for name, field in alone.data_vars.items() if "lat" in field.dims]
     return [
         {
             "particles": config.filter.particles,
             "cycles": config.cycles,
             "states_moved": int(many.states_moved.sum()),
-            "same_ancestors": one.ancestor.equals(many.ancestor),
-            "same_gaps": one[fields].isnull().equals(many[fields].isnull()),
-            "largest_difference": max(float(abs(many[name] - one[name]).max()) for name in fields),
+            "same_ancestors": alone.ancestor.equals(many.ancestor),
+            "same_gaps": alone[fields].isnull().equals(many[fields].isnull()),
+            "largest_difference": max(
+                float(abs(many[name] - alone[name]).max()) for name in fields
+            ),
         }
     ]
 

@@ -47,24 +47,24 @@ def measure(providers: Providers, work: Path, options: argparse.Namespace) -> di
         arguments, began = command(folder, cycle, options.keep), time.perf_counter()
         pair = [start(ranks, *arguments) for _ in range(2)]
         moment = began + generator.uniform(0.3, 1) * longest
-        while time.perf_counter() < moment and any(one.poll() is None for one in pair):
+        while time.perf_counter() < moment and any(process.poll() is None for process in pair):
             time.sleep(0.05)
-        if running := [one for one in pair if one.poll() is None]:
+        if running := [process for process in pair if process.poll() is None]:
             running[0].kill()
-        ended = [finish(one) for one in pair]
+        ended = [finish(process) for process in pair]
         between = time.perf_counter()
         last = launch(ranks, *arguments, check=False)
         longest = max(between - began, time.perf_counter() - between)  # about one whole command
-        failed = [one for one in (*ended, last) if one.returncode not in (0, -9)]
-        for one in failed:
-            print(one.stdout, one.stderr, file=sys.stderr)
+        failed = [result for result in (*ended, last) if result.returncode not in (0, -9)]
+        for result in failed:
+            print(result.stdout, result.stderr, file=sys.stderr)
         size = sum(path.lstat().st_size for path in folder.rglob("*") if not path.is_dir())
         rows.append(
             {
                 "cycle": cycle,
                 "reached": cycles_done(folder)[0],
                 "forecast": (folder / "forecasts" / "latest").resolve().name,
-                "stood back": sum("nothing to do" in one.stdout for one in ended),
+                "stood back": sum("nothing to do" in result.stdout for result in ended),
                 "killed": len(running[:1]),
                 "failed": len(failed),
                 "kB": size // 1000,
@@ -73,7 +73,7 @@ def measure(providers: Providers, work: Path, options: argparse.Namespace) -> di
         print(rows[-1], file=sys.stderr, flush=True)
 
     launch(ranks, *command(work / "whole", options.cycles, None))
-    ours, whole = (hpcda.open_store(one / "analysis.zarr") for one in (folder, work / "whole"))
+    ours, whole = (hpcda.open_store(place / "analysis.zarr") for place in (folder, work / "whole"))
     ours, whole = ours.temperature_mean, whole.temperature_mean.sel(time=ours.time)
     table = pd.DataFrame(rows)
     print(table.to_string(index=False))

@@ -55,8 +55,8 @@ def main() -> None:
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     found = {m: [rmse(m, seed, options.out) for seed in options.seeds] for m in options.methods}
-    for name, values in (found | {name: [one] for name, one in PUBLISHED.items()}).items():
-        print(f"{name:<12}{np.mean(values):7.3f}  ", *(f"{one:.3f}" for one in values))
+    for name, values in (found | {name: [error] for name, error in PUBLISHED.items()}).items():
+        print(f"{name:<12}{np.mean(values):7.3f}  ", *(f"{error:.3f}" for error in values))
     print(json.dumps(found))
 
 

@@ -65,7 +65,7 @@ def weather(degrees: float, count: int) -> hpcda.Plugin:
 
 def kalman_variance(degrees: float, count: int, cycles: int) -> np.ndarray:
     """`(cycles, lat)`. Each vertical mode is a filter of its own, in the waves' amplitudes."""
-    waves, vertical = (np.asarray(one, float) for one in weather(degrees, count).model)
+    waves, vertical = (np.asarray(part, float) for part in weather(degrees, count).model)
     seen, unit = waves[::STRIDE, ::STRIDE].reshape(-1, waves.shape[-1]), np.eye(waves.shape[-1])
     found = np.zeros((cycles, len(waves)))
     for mode in np.linalg.eigvalsh(vertical @ vertical.T):
@@ -93,7 +93,7 @@ def measure(
     }
     quiet = {"cycles": cycles, "free.members": 0, "output.report": False}
     run_quietly(hpcda.load_config("lorenz96", chosen | quiet | settings), folder)
-    ours, truth = (hpcda.open_store(folder / f"{one}.zarr") for one in ("analysis", "reference"))
+    ours, truth = (hpcda.open_store(folder / f"{name}.zarr") for name in ("analysis", "reference"))
     late, others = slice(cycles // 2, None), ("time", "level", "lon")
     error = ((ours.temperature_mean - truth.temperature)[late] ** 2).mean(others).values
     spread = (ours.temperature_spread[late] ** 2).mean(others).values
@@ -120,7 +120,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             size = options.degrees, options.levels, options.cycles
             found.append(measure(Path(folder), *size, seed=seed, **chosen))
-    print(json.dumps({key: float(np.mean([one[key] for one in found])) for key in found[0]}))
+    print(json.dumps({key: float(np.mean([scores[key] for scores in found])) for key in found[0]}))
 
 
 if __name__ == "__main__":

@@ -74,15 +74,15 @@ def compare(name: str, out: Path, cycles: int) -> dict[str, float]:
     mean, spread = ours.state_mean.values[:, 0], ours.state_spread.values[:, 0]
     truth = hpcda.open_store(folder / "reference.zarr", dask=False).state.values[2:, 0]
     means, spreads = zip(*(run_dapper(folder, seed) for seed in range(1, 6)), strict=True)
-    errors = [rms(one - truth) for one in means]
+    errors = [rms(theirs - truth) for theirs in means]
     return {
         "our rmse": rms(mean - truth),
         "their least": min(errors),
         "their most": max(errors),
         "our spread": rms(spread),
-        "their spread": float(np.mean([rms(one) for one in spreads])),
-        "ours-theirs": float(np.mean([rms(mean - one) for one in means])),
-        "theirs-theirs": float(np.mean([rms(means[0] - one) for one in means[1:]])),
+        "their spread": float(np.mean([rms(theirs) for theirs in spreads])),
+        "ours-theirs": float(np.mean([rms(mean - theirs) for theirs in means])),
+        "theirs-theirs": float(np.mean([rms(means[0] - other) for other in means[1:]])),
     }
 
 

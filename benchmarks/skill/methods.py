@@ -73,7 +73,7 @@ def study(case: str, options: argparse.Namespace) -> dict[str, dict[str, list[fl
     scores = {method: list(map(score, folders[method])) for method in methods}
     found = {
         method: {
-            "first field": interval(np.array([one["rmse"][0] for one in own])),
+            "first field": interval(np.array([run["rmse"][0] for run in own])),
             **{
                 f"default's {key}": interval(pooled(scores["default"], key) / pooled(own, key))
                 for key in ("rmse", "crps")
@@ -114,7 +114,9 @@ def main() -> None:
 
     for case, methods in results.items():
         for method, row in methods.items():
-            cells = ("{}: {:.3g} ({:.3g}-{:.3g})".format(key, *one) for key, one in row.items())
+            cells = (
+                "{}: {:.3g} ({:.3g}-{:.3g})".format(key, *figures) for key, figures in row.items()
+            )
             print(f"{case:<10}{method:<14}" + "  ".join(cells))
     print("`first field` is an RMSE. The default's scores are over those of the row's method.")
     print(json.dumps(results))

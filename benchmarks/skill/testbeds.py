@@ -62,10 +62,10 @@ def storm(config: Path, settings: dict[str, Any], folder: Path) -> dict[str, flo
     )
     found, name = {}, "2m_temperature"
     for part, lon in (("storm", slice(0, 89)), ("quiet", slice(90, 360))):
-        fields = [one[f"{name}_mean"] - truth[name] for one in (ours, free)]
+        fields = [store[f"{name}_mean"] - truth[name] for store in (ours, free)]
         error, free_error, spread = (
-            float((one.sel(lon=lon) ** 2).weighted(np.cos(np.radians(one.lat))).mean()) ** 0.5
-            for one in (*fields, ours[f"{name}_spread"])
+            float((field.sel(lon=lon) ** 2).weighted(np.cos(np.radians(field.lat))).mean()) ** 0.5
+            for field in (*fields, ours[f"{name}_spread"])
         )
         found[f"{part} / free"] = error / free_error
         found[f"{part} spread/skill"] = spread / error * (1 + 1 / ours.sizes["member"]) ** 0.5

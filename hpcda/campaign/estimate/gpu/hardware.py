@@ -95,7 +95,9 @@ _OTHER_NAMES = {
 def find_gpu(name: str) -> Gpu:
     """`A100`, or with less memory `A100:12GB`. As on a GPU's label, a GB is 2³⁰ bytes."""
     model, colon, limit = name.partition(":")
-    known = {one.upper(): GPUS[_OTHER_NAMES.get(one, one)] for one in [*GPUS, *_OTHER_NAMES]}
+    known = {
+        label.upper(): GPUS[_OTHER_NAMES.get(label, label)] for label in [*GPUS, *_OTHER_NAMES]
+    }
     if not (gpu := known.get(model.strip().upper().replace(" ", "-"))):
         raise InputError(
             f"--gpu: {model!r} is not known. Choose from: {', '.join(GPUS)}. For another, take the "

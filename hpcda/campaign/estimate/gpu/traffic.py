@@ -75,7 +75,9 @@ def count_traffic(text: str, pallas: Mapping[str, int]) -> Traffic:
             return sum(map(of_computation, step.called("body|condition")), Traffic()) * _trips(step)
         if step.opcode in ("conditional", "call", "async-start"):
             keys = "branch_computations|true_computation|false_computation|to_apply|calls"
-            return max(map(of_computation, step.called(keys)), key=lambda one: one.bytes.total())
+            return max(
+                map(of_computation, step.called(keys)), key=lambda branch: branch.bytes.total()
+            )
         return Traffic(Counter(_kernel_bytes(step, steps, computations, pallas)), kernels=1)
 
     return of_computation("")
@@ -125,7 +127,7 @@ def _kernel_bytes(
 ) -> dict[str, int]:
     if kernel.opcode == "fusion":
         fused = computations[kernel.called("calls")[0]]
-        multiplies = any(one.opcode == "dot" or _is_cublas(one) for one in fused.values())
+        multiplies = any(step.opcode == "dot" or _is_cublas(step) for step in fused.values())
         return {"products" if multiplies else "other": _fused_bytes(fused)}
     read = sum(_read(kernel, place, steps) for place in range(len(kernel.operands)))
     moved = read + _written(kernel, steps)
