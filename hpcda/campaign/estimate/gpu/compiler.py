@@ -60,6 +60,10 @@ class Limits:
     seconds_by_bytes: float
     seconds_by_flop: float
 
+    @property
+    def seconds(self) -> float:
+        return max(self.seconds_by_bytes, self.seconds_by_flop)
+
 
 @dataclass(frozen=True)
 class Cost:

@@ -1,7 +1,8 @@
-"""Whether a campaign fits a GPU, and what its steps take there."""
+"""Whether a campaign fits a GPU, and how long it would sample there."""
 
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from hpcda.campaign.estimate.gpu.compiler import Cost, PlannedWorld, compile_for
@@ -9,14 +10,15 @@ from hpcda.campaign.estimate.gpu.hardware import Gpu
 from hpcda.campaign.estimate.needs import Work
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.inputs.loaders import GenCastLoader
+from hpcda.config.tables import Config
 from hpcda.errors import RunError
 from hpcda.models.gencast.settings import Attention
 
 SHARE_VARIABLE = "XLA_PYTHON_CLIENT_MEM_FRACTION"
 USUAL_SHARE, LARGEST_SHARE = 0.75, 0.95  # of a GPU's memory, that JAX takes
 
-_ROW = "  {:<15}{:<11}{:>10}{:>12}{:>11}{:>13}{:>10}{:>10}"
-_TITLES = "step", "attention", "memory", "moved", "kernels", "collectives", "by bytes", "by FLOP"
+_ROW = "  {:<15}{:<11}{:>10}{:>12}{:>11}{:>13}{:>10}"
+_TITLES = "step", "attention", "memory", "moved", "kernels", "collectives", "time"
 
 
 class Fit(NamedTuple):
@@ -53,19 +55,38 @@ def fit(inputs: Inputs, cycle: int, gpu: Gpu, devices: int) -> Fit:
     print(f"\nCompiled for {devices} x {gpu.kind}, for a batch of {batch} on each")
     print(_ROW.format(*_TITLES), flush=True)
     for path in _attentions(inputs):
-        sizes = []
+        costs: dict[str, Cost] = {}
         try:
             for step, trace in Work(inputs, cycle).programs(world).items():
-                cost = compile_for(gpu, world, trace())
-                print(_ROW.format(step, path or "-", *_cells(cost)), flush=True)
-                sizes.append(cost.memory)
+                costs[step] = compile_for(gpu, world, trace())
+                print(_ROW.format(step, path or "-", *_cells(costs[step])), flush=True)
         except RunError as error:
             if not sampling:
                 raise
             print(f'  With fused attention, {error}\n  Set model.attention = "plain".')
         else:
-            sampling[path] = max(sizes)
+            sampling[path] = max(cost.memory for cost in costs.values())
+            seconds = {step: cost.limits.seconds for step, cost in costs.items() if cost.limits}
+            if len(seconds) == len(costs):
+                total = _duration(campaign_seconds(inputs.config, seconds, devices))
+                print(f"  A projection: at the GPU's peak rates, the campaign samples for {total}.")
     return Fit(gpu, sampling)
+
+
+def campaign_seconds(config: Config, seconds: Mapping[str, float], devices: int) -> float:
+    """Of all sampling, from each step's `seconds` a batch, if every cycle has the same steps."""
+
+    def batches(members: int) -> int:
+        return math.ceil(members / (devices * config.model.batch))
+
+    method = config.filter.build()
+    if "guided sample" in seconds:
+        filtered = seconds["look-ahead"] + seconds["guided sample"]
+        unguided = config.free_members + method.probes
+    else:
+        filtered, unguided = seconds["forecast"], config.free_members
+    cycle = batches(method.particles) * filtered + batches(unguided) * seconds["forecast"]
+    return config.cycles * cycle
 
 
 def _attentions(inputs: Inputs) -> Iterator[str]:
@@ -82,14 +103,13 @@ def _attentions(inputs: Inputs) -> Iterator[str]:
 
 def _cells(cost: Cost) -> list[str]:
     if not (limits := cost.limits):
-        return [_gib(cost.memory), "?", "?", str(cost.collectives), "?", "?"]
+        return [_gib(cost.memory), "?", "?", str(cost.collectives), "?"]
     return [
         _gib(cost.memory),
         f"{_digits(limits.traffic.bytes.total() / 1e9)} GB",
         f"{limits.traffic.kernels:,}",
         str(cost.collectives),
-        f"{_digits(limits.seconds_by_bytes)} s",
-        f"{_digits(limits.seconds_by_flop)} s",
+        f"{_digits(limits.seconds)} s",
     ]
 
 
@@ -98,6 +118,10 @@ def _share() -> float:
         return float(os.environ.get("XLA_CLIENT_MEM_FRACTION") or os.environ[SHARE_VARIABLE])
     except (KeyError, ValueError):
         return USUAL_SHARE
+
+
+def _duration(seconds: float) -> str:
+    return f"{_digits(seconds / 60)} min" if seconds < 7200 else f"{_digits(seconds / 3600)} h"
 
 
 def _gib(size: float) -> str:

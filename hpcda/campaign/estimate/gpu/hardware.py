@@ -1,4 +1,10 @@
-"""The GPUs that hpcda can compile for. docs/gpus.md says where the figures are from."""
+"""The GPUs that hpcda can compile for.
+
+The figures follow XLA's descriptions of the devices. The A6000's has no rate for TF32, so that is
+the published rate of the A40, which has the same chip, scaled by the clock. The T4 and the RTX
+cards follow their published specifications and CUDA's `deviceQuery`. Both RTX cards are given the
+3060's memory, and their float32 rate for TF32.
+"""
 
 import re
 from dataclasses import dataclass, replace
