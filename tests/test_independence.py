@@ -28,4 +28,7 @@ def test_every_form_of_import_is_seen():
 def test_tests_and_benchmarks_do_not_import_each_other(folder, forbidden):
     paths = list((ROOT / folder).rglob("*.py"))
     assert paths
-    assert [path for path in paths if forbidden & set(imported_packages(path.read_bytes()))] == []
+    for path in paths:
+        source = path.read_text(encoding="utf-8")
+        if any(package in source for package in forbidden):  # parsing every file is slow
+            assert not forbidden & set(imported_packages(source)), path

@@ -1,6 +1,6 @@
 """Measure how campaigns scale over ranks.
 
-python -m benchmarks.cost.scaling [--config demo] [--ranks 1 2] [--launcher mpiexec] [--only PART...]
+python -m benchmarks.cost.scaling [--config demo] [--ranks 1 2] [--launcher srun] [--only PART...]
 
 `timing` runs CONFIG on each number of ranks. The other parts are of a fixed size, and use made-up
 models. docs/cost.md gives the method.

@@ -111,6 +111,7 @@ def test_tasks_share_out_the_gpus_that_slurm_shows_them(cluster, options, expect
 def test_the_scaling_script_gives_each_rank_one_gpu(cluster, tmp_path):
     """A stand-in for the benchmark shows its arguments, and what a lone rank would see."""
     (tmp_path / "benchmarks" / "cost").mkdir(parents=True)
+    (tmp_path / "benchmarks" / "cost" / "__init__.py").touch()
     (tmp_path / "benchmarks" / "cost" / "scaling.py").write_text(
         "import os, sys; print(sys.argv[1:], flush=True)\n"
         "os.system('srun --nodes=1 --ntasks=1 printenv CUDA_VISIBLE_DEVICES')"

@@ -1,0 +1,1 @@
+"""What campaigns take of time and memory."""

@@ -1,0 +1,1 @@
+"""Whether results stay right, and survive faults."""
