@@ -70,7 +70,7 @@ def time_one_cycle(folder: Path, count: int) -> dict[str, float]:
     read = time.process_time()
     table = observing.table(1)
     y = table.observed(table.unchecked())
-    y, check = check_background(world, table, y, predict(y, ensemble.own).values())
+    y, check = check_background(world, table, y, predict(y, ensemble.own).values(), noise=0.0)
     checked = time.process_time()
     feedback_writer(folder, 1, table, y, check, ensemble)()
     return {
