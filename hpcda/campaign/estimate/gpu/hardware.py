@@ -1,4 +1,10 @@
-"""The GPUs that hpcda can compile for. docs/gpus.md says where the figures are from."""
+"""The GPUs that hpcda can compile for.
+
+The figures follow XLA's descriptions of the devices. The A6000's has no rate for TF32, so that is
+the published rate of the A40, which has the same chip, scaled by the clock. The T4 and the RTX
+cards follow their published specifications and CUDA's `deviceQuery`. Both RTX cards are given the
+3060's memory, and their float32 rate for TF32.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -95,7 +101,9 @@ _OTHER_NAMES = {
 def find_gpu(name: str) -> Gpu:
     """`A100`, or with less memory `A100:12GB`. As on a GPU's label, a GB is 2³⁰ bytes."""
     model, colon, limit = name.partition(":")
-    known = {one.upper(): GPUS[_OTHER_NAMES.get(one, one)] for one in [*GPUS, *_OTHER_NAMES]}
+    known = {
+        label.upper(): GPUS[_OTHER_NAMES.get(label, label)] for label in [*GPUS, *_OTHER_NAMES]
+    }
     if not (gpu := known.get(model.strip().upper().replace(" ", "-"))):
         raise InputError(
             f"--gpu: {model!r} is not known. Choose from: {', '.join(GPUS)}. For another, take the "
