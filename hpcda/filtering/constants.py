@@ -24,7 +24,7 @@ SMALL_SCALE = 1 / 30  # of the extent, 420 km: the width of the Gaussian that pa
 NEIGHBOURS = 9  # whose mean is taken from a departure, as in a 3 × 3 block
 DAMPING_CYCLES = 12  # over which the slope is averaged, since one cycle's is mostly noise
 USUAL_SLOPE = 0.3  # vaguer evidence counts for less
-SLOPE_DOUBT = 0.4  # of a cycle's standard error, so that an exact model is seldom damped
+SLOPE_DOUBT = 1.8  # standard errors over √n: a few observations must not damp an exact model
 UNSEEN = 2.5  # the damping over the slope: observed places, the best analysed, show the least
 
 # Localisation, with lengths over the grid's extent

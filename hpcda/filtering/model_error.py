@@ -161,5 +161,6 @@ def _next_regression(
     chance = np.linalg.norm(weighed * departures) / response
     rate = max(1 / (memory.cycles + 1), 1 / constants.DAMPING_CYCLES)
     rate /= 1 + (chance / constants.USUAL_SLOPE) ** 2
-    slope = weighed @ departures / response - constants.SLOPE_DOUBT * chance
+    doubt = constants.SLOPE_DOUBT * chance / placed.sum() ** 0.5
+    slope = weighed @ departures / response - doubt
     return float(memory.regression + rate * (slope - memory.regression))
