@@ -8,8 +8,9 @@ observations' tapers at a centre, the gain takes departures `d` to the weights
 One product gives `G = Z ρ Zᵀ` and `Z ρ d`, and its cost is linear in `n`.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ from jax.scipy.linalg import cho_solve
 
 from hpcda.diffusion.precision import full_precision
 from hpcda.filtering import constants
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Table(NamedTuple):
@@ -31,17 +35,17 @@ class Table(NamedTuple):
         positions: `(blocks, d, B)`, in units of the radius.
     """
 
-    members: Any
-    departures: Any
-    positions: Any
+    members: Array
+    departures: Array
+    positions: Array
 
 
 class Centres(NamedTuple):
-    """Their `(C, d)` positions, and the `(C, most)` blocks that they read, of which `count`."""
+    """Their `(C, d)` positions, and `(C, most)` blocks, of which `(C,)` are `reached`."""
 
-    positions: Any
-    blocks: Any
-    count: Any
+    positions: Array
+    blocks: Array
+    reached: Array
 
 
 def gaspari_cohn(distance: Array) -> Array:
@@ -79,7 +83,7 @@ def solve(table: Table, centres: Centres, relaxation: float, pooled: bool) -> tu
             return product + (taper * members[:samples]) @ rows.T
 
         product = jnp.zeros((samples, samples + size + 1))
-        product = lax.fori_loop(0, centre.count, add_block, product)
+        product = lax.fori_loop(0, centre.reached, add_block, product)
         shares = _shares(product[:, :samples], size)
         mean, anomalies = _by_folds(product, shares, size) if pooled else _by_root(product, size)
         anomalies -= anomalies.mean(axis=1, keepdims=True)
@@ -105,11 +109,10 @@ def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
     error. So a fold's anomalies get the gain of the others.
     """
     samples, fold = len(product), fold_of(size)
-    inside = [np.flatnonzero(fold == one) for one in np.unique(fold)]
-    used = np.array([fold >= 0, *((fold != one) | (not fold.any()) for one in np.unique(fold))])
-    columns = (
-        np.array([np.resize(one, len(inside[0])) for one in (np.array([size]), *inside)]) + samples
-    )
+    held_out = fold == np.unique(fold)[:, None]
+    inside = list(map(np.flatnonzero, held_out))
+    used = np.vstack([fold >= 0, ~held_out | (len(held_out) == 1)])
+    columns = np.array([np.resize(picks, len(inside[0])) for picks in (np.array([size]), *inside)])
 
     def with_members(used: Array, columns: Array) -> Array:
         scale = used * jnp.sqrt(shares / jnp.maximum(used.sum() - 1, 1))[:, None]
@@ -125,8 +128,8 @@ def _by_folds(product: Array, shares: Array, size: int) -> tuple[Array, Array]:
         root = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return centred(cho_solve((root, True), half[:, columns]))
 
-    weights = jax.vmap(with_members)(jnp.array(used), jnp.array(columns))
-    place = [inside[one].tolist().index(number) for number, one in enumerate(fold)]
+    weights = jax.vmap(with_members)(jnp.array(used), jnp.array(columns + samples))
+    place = [inside[own].tolist().index(number) for number, own in enumerate(fold)]
     return weights[0, :, 0], -weights[1 + fold, :, np.array(place)].T
 
 
@@ -166,7 +169,7 @@ def apply(units: Array, weights: Array, columns: Array, nearest: Array, shares: 
     return increments.reshape(height, width, size, frames, channels).transpose(2, 3, 0, 1, 4)
 
 
-def _in_batches(function: Any, items: Any, values: int) -> Any:
+def _in_batches(function: Callable[[Item], Result], items: Item, values: int) -> Result:
     """`lax.map`, with so many `values` for each item. The last batch is filled with repeats."""
     count = len(jax.tree.leaves(items)[0])
     batches = -(-count // max(constants.BATCH_VALUES // values, 1))

@@ -17,7 +17,7 @@ CHANGE_BYTES = 2**29  # the most that they take, since every rank holds them
 RENEWAL_CYCLES = 4  # between new changes, so that a member's error lasts for weeks, as a bias does
 ERROR_RATE = 0.3  # of the step that the departures call for: a lasting error builds up later
 USUAL_STEP = 0.2  # of the amplitude's square in a cycle: vaguer evidence counts for less
-MOST_ERROR = 1.0  # of a cycle's change: a model that errs by more is worse than persistence
+MAX_ERROR = 1.0  # of a cycle's change: a model that errs by more is worse than persistence
 
 # The damping of small scales
 SMALL_SCALE = 1 / 30  # of the extent, 420 km: the width of the Gaussian that parts them off
@@ -37,7 +37,7 @@ NEAREST_CENTRES = 8  # that a node blends: with 4, the increments set off more g
 
 # With the ensemble's covariance alone
 RELAXATION = 0.5  # Zhang, Snyder and Sun's (2004)
-INFLATION_POWER, MOST_INFLATION = 0.25, 1.3  # half the missing spread, in the logarithm
+INFLATION_POWER, MAX_INFLATION = 0.25, 1.3  # half the missing spread, in the logarithm
 
 # The smoother. A small ensemble's covariances across time are half noise
 HALF_TRUSTED = 16  # members, with which half of the next cycle's increment is taken

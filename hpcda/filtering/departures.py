@@ -34,14 +34,14 @@ class Departures(NamedTuple):
 
         A member with any prediction that is not finite is left out.
         """
-        sound = [one for one in map(y.used, predicted.values()) if np.isfinite(one).all()]
+        sound = [row for row in map(y.used, predicted.values()) if np.isfinite(row).all()]
         if not (count := members.total([np.array(len(sound))], ()).item()):
             raise RunError(
                 "No particle predicts a finite value for every observation of the cycle under way; "
                 "the complete cycles are whole. Check that each operator is defined for any state."
             )
         mean = members.total(sound, (y.count,)) / count
-        variance = mean_square(members, sound, y.count, lambda one: one - mean)
+        variance = mean_square(members, sound, y.count, lambda row: row - mean)
         spread = np.sqrt(variance * (count + 1) / max(count - 1, 1))
         noise = mean_square(members, probes, y.count, y.used)
         return cls(y.values - mean, y.error, spread, noise, y.group, y.positions)
@@ -57,7 +57,7 @@ class Departures(NamedTuple):
         if not (explained := np.sum(self.spread**2 / unit)):
             return 1.0
         factor = 1 + np.sum((self.values**2 - self.expected) / unit) / explained
-        return float(min(max(factor, 1) ** constants.INFLATION_POWER, constants.MOST_INFLATION))
+        return float(min(max(factor, 1) ** constants.INFLATION_POWER, constants.MAX_INFLATION))
 
 
 def mean_square(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Ensemble(Protocol):
 
     def replaced(self, load: Callable[[int], np.ndarray], frames: int | None = None) -> Self: ...
 
-    def resample(self, ancestors: np.ndarray) -> tuple[Self, Any]:
+    def resample(self, ancestors: np.ndarray) -> tuple[Self, object]:
         """The ensemble whose particle `i` is a copy of `ancestors[i]`, and what that moved."""
 
     def finite_mean(self) -> np.ndarray:

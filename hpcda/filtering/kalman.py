@@ -62,9 +62,9 @@ def find_weights(
 
     worker, workers = members.workers
     shares = blocks.shared_out(workers)
-    wanted = [_in_steps(np.flatnonzero(blocks.reached[one].any(axis=0))) for one in shares]
+    wanted = [_in_steps(np.flatnonzero(blocks.reached[share].any(axis=0))) for share in shares]
     own, read = shares[worker], Blocks(blocks.rows[wanted[worker]], blocks.reached)
-    table = algebra.Table(
+    table = (
         members.dealt(samples, wanted),
         read.arranged(departures.values[None] / error),
         read.arranged(departures.positions.T / radius),
@@ -76,10 +76,11 @@ def find_weights(
         order = np.argsort(~reached, axis=1, kind="stable").astype(np.int32)
         count = reached.sum(axis=1, dtype=np.int32)
         order = order[:, _in_steps(np.arange(count.max()))]
-        near = algebra.Centres((places[own] / radius).astype(np.float32), order, count)
+        near = (places[own] / radius).astype(np.float32), order, count
+        problem = algebra.Table._make(table), algebra.Centres._make(near)
         # LAPACK's threads spin while they wait, and stall if other processes take the cores.
         with threadpool_limits(1, "blas"):
-            values, pooling = jax.device_get(algebra.solve(table, near, relaxation, pooled))
+            values, pooling = jax.device_get(algebra.solve(*problem, relaxation, pooled))
     values = members.joined(values)
     if not np.isfinite(values).all():
         raise RunError(

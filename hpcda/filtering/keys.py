@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+Scalar = int | np.int32 | np.ndarray | Array  # of shape `()`, and perhaps traced
+
 
 class Purpose(IntEnum):
     """What a key is drawn for. Changing a value changes every campaign's results."""
@@ -24,9 +26,7 @@ class Purpose(IntEnum):
     PERTURBATION = 10
 
 
-def random_key(
-    seed: int | Array, purpose: Purpose | Array, cycle: int | Array, number: int | Array = 0
-) -> Array:
+def random_key(seed: Scalar, purpose: Scalar, cycle: Scalar, number: Scalar = 0) -> Array:
     """The key of one particle `number` in one cycle. Any argument may be a traced int32."""
     key = jax.random.key(seed)
     for part in (purpose, cycle, number):

@@ -181,8 +181,8 @@ def _weigh(
     with engine.timed("gather"):
         if y := y and engine.screen(y, predicted):
             drawn = predict(y, {number: state[None] for number, state in probes.items()})
-            rows = members.gathered({n: y.used(one - predicted[n]) for n, one in drawn.items()})
-            noise = np.reshape([one for one in rows if np.isfinite(one).all()], (-1, y.count))
+            rows = members.gathered({n: y.used(row - predicted[n]) for n, row in drawn.items()})
+            noise = np.reshape([row for row in rows if np.isfinite(row).all()], (-1, y.count))
             engine.keep_predictions(members, y, predicted, noise)
             # A few probes say little of one observation.
             variance = group_mean(np.sum(noise**2, axis=0) / max(len(noise), 1), y.group)
@@ -197,7 +197,7 @@ def _weigh(
 def _log_likelihoods(
     members: Ensemble, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
 ) -> np.ndarray:
-    own = {number: y.log_likelihood(one, noise) for number, one in predicted.items()}
+    own = {number: y.log_likelihood(row, noise) for number, row in predicted.items()}
     return np.array(members.gathered(own))
 
 

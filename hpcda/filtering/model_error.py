@@ -44,11 +44,11 @@ def predict_noise(
     noise = now if memory.noise is None else memory.noise + (now - memory.noise) / cycles
     inverse = inverse_of(size := local_size(noise, count * cycles))
     # Near a pole turning gives no new samples, so each row is scaled to its usual variance.
-    usual, drawn = (np.sum(one * inverse**2, axis=1, keepdims=True) for one in (noise, now))
+    usual, drawn = (np.sum(square * inverse**2, axis=1, keepdims=True) for square in (noise, now))
     inverse *= np.sqrt(usual * inverse_of(drawn))
     columns = turned_columns(domain, even_turns(domain, constants.PROBE_TURNS))
     turned = partial(predict_turned, *jax.device_put((y.operator, mean, size)), columns=columns)
-    rows = [row for one in draws.values() for row in np.asarray(turned(one * inverse))]
+    rows = [row for draw in draws.values() for row in np.asarray(turned(draw * inverse))]
     return memory._replace(noise=noise), rows
 
 
@@ -71,6 +71,7 @@ def remember(memory: Memory, mean: np.ndarray) -> Memory:
 
 def pull_of(domain: Domain, memory: Memory, state: np.ndarray) -> np.ndarray:
     """The small scales of the climate, less those of this state."""
+    assert memory.climate is not None
     extent, spacing = lengths_of(domain)
     gap, cells = finite(memory.climate - state), constants.SMALL_SCALE * extent / (spacing or 1)
     edges = "reflect", "wrap" if domain.wraps else "reflect"
@@ -138,7 +139,7 @@ def _next_error(
     # until the error in use explains as much.
     step = (excess.sum() - max(chance - amplitude**2 * response, 0)) / response
     step *= constants.ERROR_RATE / (1 + (chance / response / constants.USUAL_STEP) ** 2)
-    return float(np.clip(amplitude**2 + step, 0, constants.MOST_ERROR**2) ** 0.5)
+    return float(np.clip(amplitude**2 + step, 0, constants.MAX_ERROR**2) ** 0.5)
 
 
 def _next_regression(

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from hpcda.diffusion import Observations
+
+Operator = Callable[[Array], Array]  # from a state to `(n,)` values
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,9 @@ class Observed:
     """
 
     observations: Observations
-    operator: Callable[[Any], Any]
+    operator: Operator
     reports: int
-    average: Any
+    average: Callable[[np.ndarray], np.ndarray]
     averaged: np.ndarray
     group: np.ndarray
     positions: np.ndarray

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from hpcda.diffusion import Observations, Sampler, Solver, guide, sample
 from hpcda.diffusion.precision import full_precision
 from hpcda.diffusion.spectrum import Spectrum
-from hpcda.filtering.keys import Purpose, random_key
-from hpcda.filtering.observed import Observed
+from hpcda.filtering.keys import Purpose, Scalar, random_key
+from hpcda.filtering.observed import Observed, Operator
 from hpcda.models.protocol import Model
+
+Leaf = TypeVar("Leaf")  # an array on a device or on the host, a batch of them, or only a shape
+States = TypeVar("States", Array, np.ndarray)
 
 
 class Conditions(NamedTuple):
@@ -24,33 +28,33 @@ class Conditions(NamedTuple):
     the channels that a shift must not make negative.
     """
 
-    seed: Any
-    purpose: Any
-    cycle: Any
-    time: Any
+    seed: Scalar
+    purpose: Scalar
+    cycle: Scalar
+    time: Scalar
     observations: Observations | None = None
     spectrum: Spectrum | None = None
-    antithetic: Any = np.int32(0)
-    nonnegative: Any = np.False_
+    antithetic: Scalar = np.int32(0)
+    nonnegative: ArrayLike = np.False_
 
     @classmethod
-    def of(cls, seed: int, purpose: Purpose, cycle: int, time: Any) -> "Conditions":
+    def of(cls, seed: int, purpose: Purpose, cycle: int, time: int | np.ndarray) -> "Conditions":
         return cls(np.int32(seed), np.int32(purpose), np.int32(cycle), np.int32(time))
 
 
-class Shifted(NamedTuple):
+class Shifted(NamedTuple, Generic[Leaf]):
     """A `parent`, and the `shift` that an update has given both frames of its child."""
 
-    parent: Any
-    shift: Any
+    parent: Leaf
+    shift: Leaf
 
 
-class Draw(NamedTuple):
+class Draw(NamedTuple, Generic[Leaf]):
     """A `child`, whether it is `finite`, and unless it was guided, its diffusion variable."""
 
-    child: Any
-    finite: Any
-    z: Any
+    child: Leaf
+    finite: Leaf
+    z: Leaf | None
 
 
 @full_precision()
@@ -58,15 +62,15 @@ def propose(
     key: Array,
     model: Model,
     particle: Array,
-    time: Array,
+    time: Scalar,
     sampler: Sampler,
     observations: Observations | None,
     solver: Solver,
     spectrum: Spectrum | None = None,
-    sign: Any = 1,
+    sign: Array | int = 1,
     shift: Array | None = None,
-    nonnegative: Any = False,
-) -> Draw:
+    nonnegative: ArrayLike = False,
+) -> Draw[Array]:
     """The particle without its oldest frame, and with a draw from `p(x | particle, y)` appended.
 
     Without observations the draw is a plain forecast. With a `shift` for the child's frames, it is
@@ -77,7 +81,7 @@ def propose(
     def to_state(z: Array) -> Array:
         return unshifted(z) if shift is None else unshifted(z) + shift[1]
 
-    denoiser = model.denoiser(particle, time)
+    denoiser = model.denoiser(particle, jnp.asarray(time))
     if observations is not None:
         covariance = model.noise_covariance if solver.correlated_noise else lambda field: field
         denoiser = guide(denoiser, observations, to_state, solver, covariance, spectrum)
@@ -95,9 +99,9 @@ def sample_one(
     sampler: Sampler,
     solver: Solver,
     number: Array,
-    particle: Array | Shifted,
+    particle: Array | Shifted[Array],
     shared: tuple[Model, Conditions],
-) -> Draw:
+) -> Draw[Array]:
     """`propose` for the particle of this number in a cycle."""
     model, (seed, purpose, cycle, time, observations, spectrum, antithetic, nonnegative) = shared
     parent, shift = particle if isinstance(particle, Shifted) else (particle, None)
@@ -107,7 +111,7 @@ def sample_one(
     return propose(key, model, parent, time, sampler, *guidance, sign, shift, nonnegative)
 
 
-def label(number: int, purpose: Any, cycle: Any, time: Any) -> tuple[int, ...]:
+def label(number: int, purpose: Scalar, cycle: Scalar, time: Scalar) -> tuple[int, ...]:
     """What sets a draw apart from the others of its batch."""
     return number, int(purpose), int(cycle), int(time)
 
@@ -116,9 +120,9 @@ def sample_labelled(
     sampler: Sampler,
     solver: Solver,
     label: Array,
-    particle: Array | Shifted,
+    particle: Array | Shifted[Array],
     shared: tuple[Model, Conditions],
-) -> Draw:
+) -> Draw[Array]:
     """`sample_one`, in a batch that may mix purposes and cycles."""
     (model, conditions), (number, purpose, cycle, time) = shared, label
     conditions = conditions._replace(purpose=purpose, cycle=cycle, time=time)
@@ -134,7 +138,7 @@ def expect(
     # All share one ε, so that the weights compare the particles and not their noise.
     noise = model.noise(random_key(conditions.seed, Purpose.LOOK_AHEAD, conditions.cycle))
     sigma = jnp.asarray(sampler.levels[0], jnp.float32)
-    mean = model.denoiser(particle, conditions.time)(sigma * noise, sigma)
+    mean = model.denoiser(particle, jnp.asarray(conditions.time))(sigma * noise, sigma)
     return jnp.stack([particle[1], model.state(particle, mean)])
 
 
@@ -154,17 +158,17 @@ def _state_after(model: Model, particle: Array) -> Callable[[Array], Array]:
 
 
 @jax.jit
-def observe(operator: Callable[[Array], Array], state: Array) -> Array:
+def observe(operator: Operator, state: Array) -> Array:
     return operator(state)
 
 
 def predict(y: Observed, particles: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
     """By number, what each particle's newest state would have each report be."""
     operator = jax.device_put(y.operator)
-    return {number: np.asarray(observe(operator, one[-1])) for number, one in particles.items()}
+    return {n: np.asarray(observe(operator, particle[-1])) for n, particle in particles.items()}
 
 
-def add_shift(states: Any, shift: Any, nonnegative: Any) -> Any:
+def add_shift(states: States, shift: States, nonnegative: ArrayLike) -> States:
     """Their sum, but the shift takes no `nonnegative` channel below 0, or further below."""
     xp = states.__array_namespace__()
     return xp.maximum(states + shift, xp.where(nonnegative, xp.minimum(states, 0), -np.inf))

@@ -1,6 +1,6 @@
 """What a filter remembers, what it decides and what it reports."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ class Memory(NamedTuple):
         changes: Some of the ensemble mean's changes over one cycle, the newest first.
         renewals: How many changes have been kept so far.
         regression: How far the departures say that small scales should move to the `climate`'s.
-        climate: The mean state over the `cycles`.
+        climate: The mean state, `(rows, columns, channels)`, over the `cycles`.
         noise: The mean square of the model's own noise, shaped as a state.
     """
 
@@ -24,8 +24,8 @@ class Memory(NamedTuple):
     changes: tuple[np.ndarray, ...] = ()
     renewals: int = 0
     regression: float = 0.0
-    climate: Any = None
-    noise: Any = None
+    climate: np.ndarray | None = None
+    noise: np.ndarray | None = None
 
     @property
     def damping(self) -> float:

@@ -89,7 +89,8 @@ def _shifted(members: E, shift: Callable[[int], np.ndarray], nonnegative: np.nda
 def _follow(estimate: E, before: E, after: E, nonnegative: np.ndarray) -> E:
     def moments(members: E) -> tuple[np.ndarray, np.ndarray]:
         mean = members.finite_mean()
-        return mean, members.total(((one - mean) ** 2 for one in members.own.values()), mean.shape)
+        squares = ((member - mean) ** 2 for member in members.own.values())
+        return mean, members.total(squares, mean.shape)
 
     (old_mean, old), (new_mean, new), mean = moments(before), moments(after), estimate.finite_mean()
     lost = 1 - np.sqrt(np.divide(new, old, out=np.ones_like(old), where=old > new))

@@ -4,7 +4,7 @@ A field is `(rows, columns, channels)`. On the globe, rows are latitudes. It is 
 `local_size`, turned, and multiplied by that again, so a storm track's variance stays where it is.
 """
 
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from scipy.special import polygamma
 from hpcda.filtering import constants
 from hpcda.filtering.engine import E
 from hpcda.filtering.localisation import Domain
+from hpcda.filtering.observed import Operator
 
 
 class Anomalies(NamedTuple, Generic[E]):
@@ -28,7 +29,7 @@ class Anomalies(NamedTuple, Generic[E]):
     def of(cls, members: E) -> "Anomalies[E]":
         """The frames share a size, or turning would give them a tendency."""
         mean = members.finite_mean()
-        squares = (np.square(finite(one - mean)).mean(axis=0) for one in members.own.values())
+        squares = (np.square(finite(member - mean)).mean(axis=0) for member in members.own.values())
         size = local_size(members.total(squares, mean.shape[1:]), members.size - 1)
         inverse = inverse_of(size)
         return cls(mean, size, members.replaced(lambda n: finite(members.own[n] - mean) * inverse))
@@ -74,7 +75,9 @@ def turned_columns(domain: Domain, turns: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def predict_turned(operator: Any, mean: Array, size: Array, unit: Array, columns: Array) -> Array:
+def predict_turned(
+    operator: Operator, mean: Array, size: Array, unit: Array, columns: Array
+) -> Array:
     """`H(mean + size · unit[:, turn]) - H(mean)` for each turn's `columns`; 0 if not finite."""
     rows = jax.lax.map(lambda turn: operator(mean + size * unit[:, turn]), columns) - operator(mean)
     return jnp.where(jnp.isfinite(rows), rows, 0)

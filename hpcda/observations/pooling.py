@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,8 @@ class Averaged:
         return jax.ops.segment_sum(self.weight * rows, self.leader, len(self.leader))
 
 
-class Averaging(NamedTuple):
+@dataclass(frozen=True)
+class Averaging:
     """For each row, the row that stands for it and its share there, 0 if it is not assimilated."""
 
     leader: np.ndarray

@@ -43,9 +43,8 @@ class Plan(NamedTuple):
         if "observations_used" in arrays:
             selection = Selection.of_all(size)
             if "alpha" in arrays:
-                selection = Selection(
-                    arrays["alpha"][()], arrays["n_eff"][()], arrays["weight"], arrays["ancestor"]
-                )
+                alpha, n_eff = float(arrays["alpha"]), float(arrays["n_eff"])
+                selection = Selection(alpha, n_eff, arrays["weight"], arrays["ancestor"])
             info = Info(int(arrays["observations_used"]), arrays["log_likelihood"], selection)
         return cls(arrays.get("replaced", np.zeros(size, bool)), check, info)
 

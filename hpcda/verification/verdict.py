@@ -199,9 +199,9 @@ def _harm(findings: Findings) -> Iterator[Concern]:
 def _bounds(findings: Findings) -> Iterator[Concern]:
     method = findings.results.filter
     recent = findings.health.loc[findings.results.second_half()[0] :]
-    bounds = {"error_large": ("model error", constants.MOST_ERROR), "damping": ("damping", 1)}
+    bounds = {"error_large": ("model error", constants.MAX_ERROR), "damping": ("damping", 1)}
     if method.inflation == "adaptive":
-        bounds["inflation"] = "inflation", constants.MOST_INFLATION
+        bounds["inflation"] = "inflation", constants.MAX_INFLATION
     for column, (name, bound) in bounds.items():
         if column in recent and len(recent) > 1 and _median(recent[column]) == bound:
             yield Concern(

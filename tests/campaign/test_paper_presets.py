@@ -31,7 +31,7 @@ def test_a_preset_has_the_later_settings_and_its_download(name):
 
 
 def test_the_stations_run_to_their_table(tmp_path, monkeypatch):
-    """`benchmarks/paper_sweep.py` runs every preset, with both filters."""
+    """`benchmarks.safety.paper_sweep` runs every preset, with both filters."""
     official.fill_cache(tmp_path, frames=3)
     monkeypatch.setenv("HPCDA_CACHE", str(tmp_path))
     small = {"cycles": 1, "filter.particles": 3, "filter.n_eff": [1, 2], "free.members": 0}

@@ -1,4 +1,4 @@
-"""The most memory that one rank takes on its host. `benchmarks/memory.py` holds it to the truth."""
+"""The most memory that one rank takes on its host. `benchmarks.cost.memory` checks it."""
 
 import math
 

@@ -29,7 +29,7 @@ from hpcda.store.reference import reference_arrays
 
 FEEDBACK_ROW_BYTES = 50  # in Parquet; less where positions and values repeat
 
-_NUMBER = jax.ShapeDtypeStruct((), np.int32)
+_NUMBER: Any = jax.ShapeDtypeStruct((), np.int32)
 
 
 class Work:

@@ -76,6 +76,7 @@ def _draws(
     for turn in range(turns):
         conditions = Conditions.of(inputs.seed, Purpose.SPECTRUM, turn, minutes(inputs.time(1)))
         for batch, drawn in model.sample(copies, conditions, skip, None):
+            assert drawn.z is not None
             rows = zip(batch, drawn.z, drawn.finite, strict=True)
             own |= {(turn, number): as_fields(z) for number, z, finite in rows if finite}
             after_batch(len(batch))
