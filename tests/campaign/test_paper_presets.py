@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import hpcda
 from fixtures import official
@@ -38,7 +39,12 @@ def test_the_stations_run_to_their_table(tmp_path, monkeypatch):
     small |= {"sampler.steps": 1, "published.cycles": [1, 1], "output.report": False}
     folder = hpcda.run("paper-stations", tmp_path / "run", small)
     scores = hpcda.report(folder, brief=True)["published"]["scores"]
-    assert len(scores) == 4 and all(row["filter"] > 0 for row in scores)
+    analysis, truth = (xr.open_zarr(folder / f"{name}.zarr") for name in ("analysis", "reference"))
+    assert [row["published_filter"] for row in scores] == [2.23, 1.72, 313, 1.64]
+    for row in scores:
+        error = analysis[row["variable"]].mean("member") - truth[row["variable"]]
+        error = error.sel(level=row["level"]) if row["level"] else error
+        assert row["filter"] == pytest.approx(float((error**2).mean() ** 0.5), rel=1e-3)
 
 
 def test_the_stations_and_the_satellite_cover_what_the_authors_do():
