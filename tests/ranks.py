@@ -45,7 +45,9 @@ class Ranks:
                 ended = self.close(timeout=1)
                 pytest.fail(f"The ranks ended in {arguments}:\n{ended.stdout}\n{ended.stderr}")
             time.sleep(0.02)
-        results, printed = zip(*(json.loads(one.readline()) for one in self._answers), strict=True)
+        results, printed = zip(
+            *(json.loads(answer.readline()) for answer in self._answers), strict=True
+        )
         return list(results), "".join(printed)
 
     def close(self, timeout=60):

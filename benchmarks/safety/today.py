@@ -29,7 +29,7 @@ from fixtures.ring import settings
 from fixtures.server import serving
 from hpcda.store.progress import cycles_done
 
-MOST_GROWTH = 1.05  # of the folder, once it has dropped a cycle
+MAX_GROWTH = 1.05  # of the folder, once it has dropped a cycle
 
 
 def command(folder: Path, cycle: int, keep: int | None) -> list[object]:
@@ -105,7 +105,7 @@ def main() -> None:
         results = measure(Providers(server, SHARED / "data", work / "cache", patch), work, options)
     print(json.dumps(results))
     differs = not results["largest_difference_K"] < 1e-3
-    sys.exit(bool(results["failed"] or differs or results["growth"] > MOST_GROWTH))
+    sys.exit(bool(results["failed"] or differs or results["growth"] > MAX_GROWTH))
 
 
 if __name__ == "__main__":

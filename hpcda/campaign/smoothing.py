@@ -1,6 +1,5 @@
 """A campaign's reanalysis: each cycle's members, updated by the observations of later cycles."""
 
-import json
 import math
 import os
 from contextlib import ExitStack
@@ -15,24 +14,15 @@ from hpcda.data.layout import Layout
 from hpcda.errors import InputError
 from hpcda.filtering.keys import Key
 from hpcda.filtering.records import Predictions
-from hpcda.filtering.smoothing import LEAST_MEMBERS, LaterCycle, smooth, trace, weights_from
+from hpcda.filtering.smoothing import MIN_MEMBERS, LaterCycle, smooth, trace, weights_from
 from hpcda.parallel import Ensemble, World
 from hpcda.progress import Progress
-from hpcda.store import (
-    EnsembleStore,
-    files,
-    first_cycle,
-    layout_of,
-    lock,
-    open_store,
-    paths,
-    write_atomically,
-)
+from hpcda.store import EnsembleStore, files, first_cycle, layout_of, lock, open_store, paths
 from hpcda.store.predictions import MAX_VALUES, read_predictions
 from hpcda.store.progress import completed_cycles
 from hpcda.store.record import recorded_config
+from hpcda.store.smoothed import prepare_smoothed
 
-FORMAT_VERSION = 2  # a store of an earlier smoother is made anew, not continued
 MAX_LAG = 100
 
 
@@ -49,7 +39,7 @@ def smooth_campaign(world: World, folder: Path, lag: int, by_tracing: bool) -> P
         with world.agreeing():
             if world.is_root:
                 stack.enter_context(lock(folder))
-                _prepare(store, cycles, lag)
+                prepare_smoothed(store, cycles, lag)
         done = world.on_root(lambda: store.cycles)
         later: dict[int, LaterCycle] = {}
         with Progress(cycles, "cycle", done, visible=world.is_root) as progress:
@@ -78,10 +68,8 @@ def _check(folder: Path, lag: int, by_tracing: bool) -> int:
     if cycles < 2:
         raise InputError(f"{folder} has {cycles} complete cycles. Smoothing needs 2 or more.")
     config = recorded_config(folder)
-    if config.filter.particles < LEAST_MEMBERS and not by_tracing:
-        raise InputError(
-            f"{folder} has too few particles. Smoothing needs {LEAST_MEMBERS} or more."
-        )
+    if config.filter.particles < MIN_MEMBERS and not by_tracing:
+        raise InputError(f"{folder} has too few particles. Smoothing needs {MIN_MEMBERS} or more.")
     if not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write in {folder}. Smooth a copy of it.")
     if not config.output.keeps_everything:
@@ -102,18 +90,6 @@ def _check(folder: Path, lag: int, by_tracing: bool) -> int:
             f"{config.filter.particles} particles. Keep their product under {MAX_VALUES:,}."
         )
     return cycles
-
-
-def _prepare(store: EnsembleStore, cycles: int, lag: int) -> None:
-    """A store of another lag, or from before the campaign was extended, is made anew."""
-    note = store.path.with_suffix(".json")
-    wanted = json.dumps({"format": FORMAT_VERSION, "cycles": cycles, "lag": lag}) + "\n"
-    if not (note.is_file() and note.read_text(errors="replace") == wanted):
-        if store.path.exists() and not note.is_file():
-            raise InputError(f"{store.path} would be overwritten. Move or delete it.")
-        files.remove(store.path)
-        write_atomically(note, wanted)
-    store.create()
 
 
 def _later(

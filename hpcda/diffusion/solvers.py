@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Operator = Callable[[Array], tuple[Array, Array]]
+Product = Callable[[Array], tuple[Array, Array]]
 """`v → (M v, lift(v))`, both linear in `v`, which is `(n,)`."""
 
 TOLERANCE = 1e-10
@@ -45,7 +45,7 @@ class Solution(NamedTuple):
     residual: Array
 
 
-def solve(solver: Solver, operator: Operator, rhs: Array, like: Array) -> Solution:
+def solve(solver: Solver, operator: Product, rhs: Array, like: Array) -> Solution:
     """Solves `M v = rhs` approximately. `like` has the shape and type of a lift."""
     size = _norm(rhs)
     # A right-hand side of length 1 keeps the inner products within the range of float32.
@@ -55,7 +55,7 @@ def solve(solver: Solver, operator: Operator, rhs: Array, like: Array) -> Soluti
     return Solution(size * lifted, _norm(residual))
 
 
-def converge(operator: Operator, diagonal: Array, rhs: Array, like: Array) -> tuple[Array, Array]:
+def converge(operator: Product, diagonal: Array, rhs: Array, like: Array) -> tuple[Array, Array]:
     """`v` and its lift, by CG, for an operator that is cheap. It stops once it is close.
 
     The operator's `diagonal`, which may be rough, is the preconditioner.
@@ -72,7 +72,7 @@ def converge(operator: Operator, diagonal: Array, rhs: Array, like: Array) -> tu
 
 
 def _cg(
-    operator: Operator, rhs: Array, zero: Any, iterations: int, close: float | None = None
+    operator: Product, rhs: Array, zero: Any, iterations: int, close: float | None = None
 ) -> tuple[Any, Array]:
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         lifted, residual, direction = carry
@@ -95,7 +95,7 @@ def _cg(
     return lax.fori_loop(0, iterations, unless_close, (zero, rhs, rhs))[:2]
 
 
-def _bicgstab(operator: Operator, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
+def _bicgstab(operator: Product, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
     """Alternates a biconjugate step along `p` with a minimal-residual step along the residual."""
 
     def half_iterate(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -113,7 +113,7 @@ def _bicgstab(operator: Operator, rhs: Array, zero: Array, iterations: int) -> t
     return lax.fori_loop(0, 2 * iterations, half_iterate, (zero, rhs, rhs, rhs))[:2]
 
 
-def _gmres(operator: Operator, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
+def _gmres(operator: Product, rhs: Array, zero: Array, iterations: int) -> tuple[Array, Array]:
     """Keeps the products orthonormal, which makes the least-squares problem a projection."""
     rounding = 8 * jnp.finfo(rhs.dtype).eps
 

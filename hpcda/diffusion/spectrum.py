@@ -10,7 +10,7 @@ from jax import Array
 
 from hpcda.diffusion.bases import Basis
 
-LEAST_SAMPLES = 128  # for a degree's matrix, and at least two for each channel
+MIN_SAMPLES = 128  # for a degree's matrix, and at least two for each channel
 
 
 class Spectrum(NamedTuple):
@@ -35,7 +35,7 @@ class Spectrum(NamedTuple):
             samples = coefficients[:, degrees == degree].reshape(-1, channels).astype(float)
             sums[degree] = samples.T @ samples
         counts = modes * max(len(draws) - 1, 1)
-        variances, axes = np.linalg.eigh(_pooled(sums, counts, max(LEAST_SAMPLES, 2 * channels)))
+        variances, axes = np.linalg.eigh(_pooled(sums, counts, max(MIN_SAMPLES, 2 * channels)))
         noise = _noise_by_degree(basis, noise_covariance, coefficients.shape[1:])
         return cls(
             basis, *(part.astype(np.float32) for part in (np.maximum(variances, 0), axes, noise))

@@ -31,7 +31,7 @@ UNSEEN = 2.5  # the damping over the slope: observed places, the best analysed, 
 RADIUS, UNPOOLED_RADIUS = 0.35, 0.2  # 4,460 and 2,500 km on the globe
 RADIUS_SPACINGS = 1.5  # times √N, so that the radius grows with the ensemble
 ROWS_IN_REACH = 2048  # where there are more observations, the samples cannot fit them all
-LEAST_RADIUS, LEAST_SPACINGS = 0.1, 4  # below which a dense network does not shrink it
+MIN_RADIUS, MIN_SPACINGS = 0.1, 4  # below which a dense network does not shrink it
 CENTRES_PER_RADIUS = 3  # weights vary little over that distance
 NEAREST_CENTRES = 8  # that a node blends: with 4, the increments set off more gravity waves
 

@@ -34,7 +34,7 @@ def default_radius(domain: Domain, size: int, observed: np.ndarray, pooled: bool
     if not pooled:
         return constants.UNPOOLED_RADIUS * extent
     radius = max(constants.RADIUS * extent, constants.RADIUS_SPACINGS * size**0.5 * spacing)
-    least = max(constants.LEAST_RADIUS * extent, constants.LEAST_SPACINGS * spacing)
+    least = max(constants.MIN_RADIUS * extent, constants.MIN_SPACINGS * spacing)
     placed = observed[np.isfinite(observed).all(axis=1)]
     if len(placed) <= constants.ROWS_IN_REACH:
         return radius

@@ -8,7 +8,7 @@ from jax import Array
 
 from hpcda.diffusion import Observations
 
-Operator = Callable[[Array], Array]  # from a state to `(n,)` values
+Predictor = Callable[[Array], Array]  # from a state to `(n,)` values
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Observed:
     """
 
     observations: Observations
-    operator: Operator
+    operator: Predictor
     reports: int
     average: Callable[[np.ndarray], np.ndarray]
     averaged: np.ndarray

@@ -14,7 +14,7 @@ from hpcda.diffusion import Observations, Sampler, Solver, guide, sample
 from hpcda.diffusion.precision import full_precision
 from hpcda.diffusion.spectrum import Spectrum
 from hpcda.filtering.keys import Purpose, Scalar, random_key
-from hpcda.filtering.observed import Observed, Operator
+from hpcda.filtering.observed import Observed, Predictor
 from hpcda.models.protocol import Model
 
 Leaf = TypeVar("Leaf")  # an array on a device or on the host, a batch of them, or only a shape
@@ -158,7 +158,7 @@ def _state_after(model: Model, particle: Array) -> Callable[[Array], Array]:
 
 
 @jax.jit
-def observe(operator: Operator, state: Array) -> Array:
+def observe(operator: Predictor, state: Array) -> Array:
     return operator(state)
 
 

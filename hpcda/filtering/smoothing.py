@@ -16,7 +16,7 @@ from hpcda.filtering.records import Predictions, Weights
 from hpcda.filtering.settings import Filter
 from hpcda.filtering.turning import Anomalies
 
-LEAST_MEMBERS = 3
+MIN_MEMBERS = 3
 
 
 class LaterCycle(NamedTuple):

@@ -15,7 +15,7 @@ from scipy.special import polygamma
 from hpcda.filtering import constants
 from hpcda.filtering.engine import E
 from hpcda.filtering.localisation import Domain
-from hpcda.filtering.observed import Operator
+from hpcda.filtering.observed import Predictor
 
 
 class Anomalies(NamedTuple, Generic[E]):
@@ -76,7 +76,7 @@ def turned_columns(domain: Domain, turns: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def predict_turned(
-    operator: Operator, mean: Array, size: Array, unit: Array, columns: Array
+    operator: Predictor, mean: Array, size: Array, unit: Array, columns: Array
 ) -> Array:
     """`H(mean + size · unit[:, turn]) - H(mean)` for each turn's `columns`; 0 if not finite."""
     rows = jax.lax.map(lambda turn: operator(mean + size * unit[:, turn]), columns) - operator(mean)

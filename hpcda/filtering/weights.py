@@ -10,7 +10,7 @@ from hpcda.filtering.records import Selection
 from hpcda.filtering.resamplers import RESAMPLERS
 from hpcda.filtering.settings import Filter
 
-_LEAST_LOG_ALPHA = -700.0  # about the least that float64 holds
+_MIN_LOG_ALPHA = -700.0  # about the least that float64 holds
 _BISECTIONS = 64
 
 
@@ -33,7 +33,7 @@ def temper(log_likelihoods: ArrayLike, n_eff_min: float, n_eff_max: float) -> fl
     if _n_eff(np.exp(gaps)) >= n_eff_min:
         return 1.0
     # A fixed bracket, so that rounding in ℓ seldom changes α at all.
-    low, high = _LEAST_LOG_ALPHA, 0.0
+    low, high = _MIN_LOG_ALPHA, 0.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         n_eff = _n_eff(np.exp(math.exp(middle) * gaps))

@@ -33,20 +33,20 @@ logger = logging.getLogger("hpcda.observations.readers")
 
 
 def cached_reports(
-    paths: Iterable[Path], options: ReadOptions, first_rules: bool = False
+    paths: Iterable[Path], options: ReadOptions, version_1: bool = False
 ) -> Iterator[pa.Table]:
     """What `read_reports` gives for these files."""
     folder = cache_folder() / "reports"
     for path in paths:
         stamp = _stamp(path)
-        entry = folder / f"{_key(path, f'{options.model_dump_json()} {first_rules}')}.parquet"
+        entry = folder / f"{_key(path, f'{options.model_dump_json()} {version_1}')}.parquet"
         given = 0  # rows, of an entry that may yet prove damaged
         with suppress(pa.ArrowException, OSError, KeyError, TypeError, ValueError):
             for table in _read_entry(entry, path):
                 given += len(table)
                 yield table
             continue
-        for table in _read_and_keep(path, stamp, read_reports(path, options, first_rules), entry):
+        for table in _read_and_keep(path, stamp, read_reports(path, options, version_1), entry):
             if len(table) > given:
                 yield table.slice(given)
             given = max(given - len(table), 0)

@@ -10,8 +10,8 @@ from jax import Array
 from hpcda.data.layout import Layout
 from hpcda.diffusion import Observations
 from hpcda.filtering.observed import Observed
+from hpcda.observations.averaging import Averaged, Averaging, reduce_reports
 from hpcda.observations.departures import Statistics, check_departures
-from hpcda.observations.pooling import Averaged, Averaging, reduce_reports
 from hpcda.observations.quality import Quality, Status
 
 ESTIMATES = ("forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread")

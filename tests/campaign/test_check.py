@@ -37,10 +37,13 @@ def test_disk_is_that_of_a_real_campaign(needs, tiny_campaign):
 
 def test_memory_and_work_are_those_of_the_program_with_real_arrays(needs, tiny_config):
     inputs = Inputs(hpcda.load_config(tiny_config))
-    particle, one = np.stack([inputs.state(-1), inputs.state(0)]), np.int32(1)
-    shared = inputs.model(), Conditions(one, one, one, one, inputs.observed(1).observations)
+    particle, number = np.stack([inputs.state(-1), inputs.state(0)]), np.int32(1)
+    shared = (
+        inputs.model(),
+        Conditions(number, number, number, number, inputs.observed(1).observations),
+    )
     program = jax.jit(partial(sample_one, *inputs.config.sampler.build())).trace(
-        one, particle, shared
+        number, particle, shared
     )
     found = program.lower().compile().memory_analysis()
     total = found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
@@ -72,7 +75,7 @@ def test_the_command_prints_reports_by_status_and_writes_nothing(
     rows = [f"2019-03-30T12:00,{lat},20,temperature,500,0.5,1" for lat in (10, 99)]
     (tmp_path / "few.csv").write_text("\n".join(["time,lat,lon,variable,level,value,error", *rows]))
     settings = "observations.files=few.csv", "observations.synthetic=[]", "model.batch=2"
-    assert main(["check", str(tiny_config), *(f"--set={one}" for one in settings)]) == 0
+    assert main(["check", str(tiny_config), *(f"--set={setting}" for setting in settings)]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert "2 2019-03-30 12:00" in printed
     assert "1 2019-03-30 00:00 0 0 2" in printed

@@ -44,7 +44,8 @@ def spoil(patch, cycle, numbers):
         for batch, (particles, finite, z) in sample(self, ensemble, conditions, *rest):
             bad = np.isin(batch, numbers) & (conditions.cycle == cycle)
             spoiled = [
-                one + (np.nan if is_bad else 0) for one, is_bad in zip(particles, bad, strict=True)
+                particle + (np.nan if is_bad else 0)
+                for particle, is_bad in zip(particles, bad, strict=True)
             ]
             yield batch, per_particle.Draw(spoiled, np.array(finite, bool) & ~bad, z)
 

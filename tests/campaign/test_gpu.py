@@ -34,7 +34,7 @@ MATRIX = 4 * SIDE**2
 
 def cost_of(function, *shapes, gpu=GPUS["A100"]):
     world = PlannedWorld.of(gpu, 1)
-    arrays = [jax.ShapeDtypeStruct(*one) for one in shapes]
+    arrays = [jax.ShapeDtypeStruct(*spec) for spec in shapes]
     return compile_for(gpu, world, jax.jit(function).trace(*world.replicate(arrays)))
 
 
@@ -157,7 +157,9 @@ def test_a_collective_is_seen_on_every_gpu(gpu):
     spread = jax.ShapeDtypeStruct(
         (8,), "f4", sharding=NamedSharding(world.mesh, PartitionSpec(AXIS))
     )
-    found = [compile_for(gpu, world, jax.jit(one).trace(spread)) for one in (jnp.sin, jnp.sum)]
+    found = [
+        compile_for(gpu, world, jax.jit(function).trace(spread)) for function in (jnp.sin, jnp.sum)
+    ]
     assert [cost.collectives for cost in found] == [0, 1]
 
 

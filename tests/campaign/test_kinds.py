@@ -94,7 +94,7 @@ def test_a_campaign_of_the_first_release_goes_on_as_it_began(tiny_config, tmp_pa
         hpcda.run(tiny_config, old, settings)
 
 
-def test_the_first_rules_leave_out_what_bufr_did_not_give_then(real_data, caplog):
+def test_version_1_leaves_out_what_bufr_did_not_give_then(real_data, caplog):
     def read(name):
         return list(read_reports(real_data / "observations" / name, ReadOptions(), True))
 

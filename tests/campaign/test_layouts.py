@@ -130,9 +130,9 @@ class TestTwoRanksOfTwoDevices:
         assert_same_campaign(four, alone, tolerance=1e-3)
         # The last rank to write the plan is not rank 0, and a restart must find it whole.
         ours, theirs = (
-            read_bundle(paths.plan(one / "restart/analysis", 6)) for one in (four, alone)
+            read_bundle(paths.plan(folder / "restart/analysis", 6)) for folder in (four, alone)
         )
-        assert {key: one.shape for key, one in ours.items()} == {
-            key: one.shape for key, one in theirs.items()
+        assert {key: array.shape for key, array in ours.items()} == {
+            key: array.shape for key, array in theirs.items()
         }
         assert ours["renewals"] == 6 and ours["change_5"].any()

@@ -129,7 +129,7 @@ def test_what_cannot_be_smoothed_is_refused(tiny_config, tiny_campaign, tmp_path
 def test_smoothing_needs_only_what_the_campaign_recorded(campaign, tmp_path):
     whole, bare = (shutil.copytree(campaign("hybrid"), tmp_path / name) for name in "ab")
     (bare / "campaign.toml").write_text('[reference]\npath = "gone.nc"')
-    xr.testing.assert_equal(*(xr.open_zarr(hpcda.smooth(one, 1)) for one in (whole, bare)))
+    xr.testing.assert_equal(*(xr.open_zarr(hpcda.smooth(folder, 1)) for folder in (whole, bare)))
 
 
 def test_a_new_campaign_does_not_adopt_an_old_reanalysis(tiny_config, tmp_path):

@@ -43,7 +43,7 @@ def doctor(tmp_path, monkeypatch, capsys):
         text = capsys.readouterr().out
         assert text.startswith(FIRST_LINE) and text.endswith(f"{LAST_LINE}\n")
         assert not list(tmp_path.iterdir())
-        failed = [name for name, one in Checkup(text).statuses.items() if one != "ok"]
+        failed = [name for name, status in Checkup(text).statuses.items() if status != "ok"]
         assert list(Checkup(text).statuses) == list(CHECKS)
         return status, failed, " ".join(text.split())
 

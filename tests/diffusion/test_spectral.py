@@ -69,7 +69,7 @@ def guided_denoiser(name, guidance, observations, to_state=lambda z: z):
     # In the coordinates where the noise is white, the prior's axes serve every σ.
     whiten = np.linalg.pinv(noise)
     variances, axes = np.linalg.eigh(whiten @ covariance @ whiten.T)
-    left, right = (jnp.asarray(one, "f4") for one in (noise @ axes, axes.T @ whiten))
+    left, right = (jnp.asarray(matrix, "f4") for matrix in (noise @ axes, axes.T @ whiten))
 
     def denoiser(z, sigma):
         return (left @ (variances / (variances + sigma**2) * (right @ z.ravel()))).reshape(z.shape)

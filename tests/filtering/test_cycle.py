@@ -67,7 +67,7 @@ def test_without_observations_a_cycle_is_a_forecast(method):
     step = kernel(config.filter.build(), MemoryEngine.of(World(), inputs))
     children = stacked(step(Key(0, 1), start, None)[0].ensemble)
     np.testing.assert_array_equal(children[:, 0], parents[:, 1])
-    noise = children[:, 1] - np.array([inputs.model().state(one, 0) for one in parents])
+    noise = children[:, 1] - np.array([inputs.model().state(parent, 0) for parent in parents])
     assert noise.std() == pytest.approx(0.2, rel=0.3)
 
 

@@ -21,7 +21,7 @@ SHAPE = (*GRID.shape, 1)
 def errors(memory, size, cycle=1):
     members = Ensemble.build(World(), size, (2, *SHAPE), lambda _: np.zeros((2, *SHAPE)))
     found = model_error.model_errors(Key(0, cycle), GRID, memory, members)
-    return np.array([one[0, ..., 0] for one in found.own.values()])
+    return np.array([particle[0, ..., 0] for particle in found.own.values()])
 
 
 def test_errors_have_the_learned_size_and_no_mean_and_they_last():

@@ -27,7 +27,7 @@ def select(log_likelihood, window):
 
 def log_likelihood(predicted, observations, noise=0.0):
     y = Observed(observations, None, len(observations.used), lambda same: same, *[None] * 4)
-    return [y.log_likelihood(one, noise) for one in predicted]
+    return [y.log_likelihood(values, noise) for values in predicted]
 
 
 def test_keys_are_distinct_and_the_same_traced_or_not():

@@ -27,9 +27,9 @@ def updated(grid, members, nodes, values, error, radius=EVERYWHERE, turns=(0,), 
     ensemble = Ensemble.build(World(), len(members), shape, lambda n: members[n].reshape(shape))
     anomalies = Anomalies.of(ensemble)
     samples = {
-        number: np.array([(anomalies.size * one[0][:, turn]).ravel()[nodes] for turn in columns])
+        number: np.array([(anomalies.size * unit[0][:, turn]).ravel()[nodes] for turn in columns])
         for columns in [turned_columns(grid, turns)]
-        for number, one in anomalies.units.items()
+        for number, unit in anomalies.units.items()
     }
     none, places = np.zeros(len(nodes)), options.pop("places", grid.positions()[nodes])
     found = Departures(
@@ -40,7 +40,7 @@ def updated(grid, members, nodes, values, error, radius=EVERYWHERE, turns=(0,), 
         KEY, grid, ensemble, samples, found, turns, radius, **options
     )
     moves = kalman.increments(grid, anomalies, weights, inflation).own
-    return members + np.array([one.ravel() for one in moves.values()]), share
+    return members + np.array([move.ravel() for move in moves.values()]), share
 
 
 def gain(covariance, nodes, variance):
@@ -98,8 +98,8 @@ def test_the_pooled_gain_is_kalmans_and_a_fold_gets_the_others(size):
     assert (folds[0:-1:2] == folds[1::2]).all() and len(set(folds)) == size // 2
     draws = [KEY.generator(Purpose.PERTURBATION, n).standard_normal(5, "f4") for n in range(size)]
     anomalies = [
-        one - gain(pooled(folds != fold), nodes, variance) @ (one[nodes] + error * draw)
-        for one, fold, draw in zip(members - mean, folds, draws, strict=True)
+        anomaly - gain(pooled(folds != fold), nodes, variance) @ (anomaly[nodes] + error * draw)
+        for anomaly, fold, draw in zip(members - mean, folds, draws, strict=True)
     ]
     np.testing.assert_allclose(after - after.mean(0), anomalies - np.mean(anomalies, 0), atol=1e-3)
 
@@ -124,7 +124,9 @@ def test_one_precise_observation_is_tapered_as_a_covariance_would_be():
 @given(seeds, st.floats(1, 3))
 def test_inflation_gives_back_no_more_spread_than_the_update_took(seed, inflation):
     members, *rest = problem(seed)
-    plain, inflated = (updated(RING, members, *rest, inflation=one)[0] for one in (1, inflation))
+    plain, inflated = (
+        updated(RING, members, *rest, inflation=factor)[0] for factor in (1, inflation)
+    )
     np.testing.assert_allclose(inflated.mean(0), plain.mean(0), atol=1e-5)
     expected = np.minimum(inflation * plain.std(0), members.std(0))
     np.testing.assert_allclose(inflated.std(0), expected, rtol=1e-4)

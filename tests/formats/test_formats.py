@@ -65,7 +65,7 @@ def test_the_new_update_takes_over_from_the_last_complete_cycle(sample, name):
     for cycles in (2, 3):
         folder = hpcda.run(home / f"{name}.toml", home / name, {"cycles": cycles})
     assert (folder / "run.log").read_text().count(TAKEN_OVER) == 1
-    found, whole = (hpcda.open_store(one / "analysis.zarr").temperature for one in (folder, clean))
+    found, whole = (hpcda.open_store(run / "analysis.zarr").temperature for run in (folder, clean))
     released = xr.load_dataset(home / f"{name}-analysis.nc", decode_timedelta=False).temperature
     np.testing.assert_array_equal(found[0], released[0])
     np.testing.assert_array_equal(found, whole)

@@ -12,8 +12,8 @@ from hpcda.data.times import STEP
 from hpcda.errors import InputError
 from hpcda.observations import spool
 from hpcda.observations import table as cycle_table
+from hpcda.observations.averaging import reduce_reports
 from hpcda.observations.departures import Statistics, check_departures
-from hpcda.observations.pooling import reduce_reports
 from hpcda.observations.quality import STATUSES, Quality, Screen, Status, nearest_nodes
 from hpcda.observations.thinning import one_per_box
 

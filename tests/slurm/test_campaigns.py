@@ -98,7 +98,7 @@ def test_a_refused_job_can_be_corrected_and_a_second_one_is_refused(cluster, tin
     job, report = re.findall(r"job (\d+)", queued.stdout)
     (saved,) = cluster.folder.glob(f"state/hash.*/job.{job}/environment")
     assert b"JAX_PLATFORMS=cuda" in saved.read_bytes()
-    assert "0" not in (cluster.show(one, "MinMemoryNode") for one in (job, report))
+    assert "0" not in (cluster.show(number, "MinMemoryNode") for number in (job, report))
     assert "queued" in cluster.run(*HPCDA, "status", tmp_path).stdout
     assert f"scancel {job}" in cluster.run(*submit, check=False).stderr
     assert cluster.show(report, "KillOInInvalidDependent") == "Yes"

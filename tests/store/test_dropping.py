@@ -84,7 +84,7 @@ def test_only_idle_forecasts_of_dropped_cycles_go(folder):
 def test_a_forecast_starts_from_the_same_members(folder, ring_campaign, start):
     drop_old_cycles(folder, 3)
     ours, theirs = (
-        Inputs(plan_forecast(one, start, 1, None, {})[0]) for one in (folder, ring_campaign)
+        Inputs(plan_forecast(source, start, 1, None, {})[0]) for source in (folder, ring_campaign)
     )
     assert ours.start == theirs.start
     np.testing.assert_array_equal(ours.particle(4, 6), theirs.particle(4, 6))

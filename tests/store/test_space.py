@@ -85,9 +85,9 @@ def test_a_refused_reservation_is_an_error(tmp_path, monkeypatch):
 def test_blank_slots_are_not_read(tmp_path):
     store = run(make_store(tmp_path), 0)
     store.begin(1)
-    for one in (store, store.restart):
+    for kept in (store, store.restart):
         before = bytes_read()
-        assert one.finished(1, range(MEMBERS)) == set()
+        assert kept.finished(1, range(MEMBERS)) == set()
         assert bytes_read() - before < MEMBERS * particle(1, 0).nbytes / 2
 
 

@@ -14,7 +14,7 @@ from hpcda.verification.findings import RATIOS
 
 def test_intervals_of_three_seeds_hold_the_true_ratio_95_times_in_100():
     draws = 0.8 * np.exp(0.5 * np.random.default_rng(0).standard_normal((3000, 3)))
-    held = [one["low"] < 0.8 < one["high"] for one in map(estimate, draws)]
+    held = [interval["low"] < 0.8 < interval["high"] for interval in map(estimate, draws)]
     assert np.mean(held) == pytest.approx(0.95, abs=0.012)
 
 

@@ -59,8 +59,8 @@ def test_settings_are_paired_within_each_config_and_set_beside_its_figures(swept
     assert (summary["effects"], summary["notes"]) == ([], [])
 
     groups = summary["published"]
-    assert {one["config"]: one["scores"][0]["published_filter"] for one in groups} == FIGURES
-    ours = [[row["filter"]["state"]["mean"] for row in one["settings"]] for one in groups]
+    assert {group["config"]: group["scores"][0]["published_filter"] for group in groups} == FIGURES
+    ours = [[row["filter"]["state"]["mean"] for row in group["settings"]] for group in groups]
     np.testing.assert_allclose(ours, rmse.mean(axis=2), rtol=1e-4)
 
 

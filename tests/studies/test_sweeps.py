@@ -111,7 +111,9 @@ def test_the_stored_plan_of_format_1_opens_and_names_the_same_folders(folder, ca
 
 
 def test_the_report_keeps_the_keys_and_columns_of_format_1(finished):
-    old, new = (json.loads((one / "summary.json").read_text()) for one in (FORMAT_1, finished))
+    old, new = (
+        json.loads((folder / "summary.json").read_text()) for folder in (FORMAT_1, finished)
+    )
     assert new["format"] == old["format"]
     assert {*pd.json_normalize(old)} <= {*pd.json_normalize(new)}
     assert {*pd.json_normalize(old["settings"])} <= {*pd.json_normalize(new["settings"])}

@@ -80,12 +80,12 @@ def test_the_controls_show_the_stores_values(sound, visit):
 def test_the_predictive_check_goes_to_any_point(sound, visit):
     page = visit(sound / "report.html")
     used = hpcda.read_feedback(sound, [4]).query("status == 'used' and level == 500")
-    one = used.query("lat == -30 and lon > 180").iloc[0]
+    row = used.query("lat == -30 and lon > 180").iloc[0]
     page.select_option("#check-field", "temperature@500")
     page.fill("#check-y", "-33")
-    page.fill("#check-x", str(one.lon + 4))
-    assert f"At 30.0° S, {360 - one.lon:.1f}° W, 500 hPa" in page.inner_text("#check")
-    assert f"observation, {one.value:.6g}" in page.inner_text("#check")
+    page.fill("#check-x", str(row.lon + 4))
+    assert f"At 30.0° S, {360 - row.lon:.1f}° W, 500 hPa" in page.inner_text("#check")
+    assert f"observation, {row.value:.6g}" in page.inner_text("#check")
     page.locator("#maps canvas").first.click(position={"x": 200, "y": 40})
     assert "° N" in page.inner_text("#check") and "850 hPa" in page.inner_text("#check")
 

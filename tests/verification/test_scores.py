@@ -38,8 +38,8 @@ def areas(lat):
 @pytest.mark.parametrize(("ensemble", "store"), [("filter", "analysis"), ("free", "free")])
 def test_the_files_agree_with_the_scores_library(sound, ensemble, store, name, level):
     members, truth = (
-        xr.open_zarr(sound / f"{one}.zarr", chunks=None)[name].astype(float)
-        for one in (store, "reference")
+        xr.open_zarr(sound / f"{stem}.zarr", chunks=None)[name].astype(float)
+        for stem in (store, "reference")
     )
     if level:
         members, truth = members.sel(level=level), truth.sel(level=level)

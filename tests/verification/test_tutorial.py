@@ -24,7 +24,9 @@ def test_the_tutorial_runs(tmp_path, monkeypatch, capsys, no_figures):
             Path("my.toml").write_text(block)
         else:
             for program, *words in map(shlex.split, block.splitlines()):
-                smaller = [f"--set={one}" for one in SMALLER if words[0] in ("run", "check")]
+                smaller = [
+                    f"--set={setting}" for setting in SMALLER if words[0] in ("run", "check")
+                ]
                 assert (program, main(words + smaller)) == ("hpcda", 0), capsys.readouterr().err
 
     pages = re.findall(r"`(runs/\S+\.html)`", TUTORIAL)

@@ -38,8 +38,8 @@ CURRENT_RULES = Rules(
 )
 VERSION_1_RULES = Rules(
     mark={},
-    open_frames=partial(Frames.open, first_rules=True),
-    read_reports=partial(cached_reports, first_rules=True),
+    open_frames=partial(Frames.open, version_1=True),
+    read_reports=partial(cached_reports, version_1=True),
     takes_described_grid=False,
     checks_orientation=False,
 )

@@ -36,7 +36,7 @@ class Frames:
     `precipitation_hours` is the period of a plain `tp`, or 0 to leave precipitation out. With
     `needs`, a model's inputs, other variables that change are ignored, but for precipitation,
     and those that it needs are also found by their attributes. `masks` say where the land is if the
-    pieces do not; None leaves real values of sea temperature on land. With `first_rules`, all
+    pieces do not; None leaves real values of sea temperature on land. With `version_1`, all
     values are those that hpcda's first release read.
     """
 
@@ -50,11 +50,11 @@ class Frames:
         precipitation_hours: int | None = None,
         needs: Sequence[str] = (),
         masks: Sequence[Piece] | None = (),
-        first_rules: bool = False,
+        version_1: bool = False,
     ) -> None:
         self.source = source
         named: dict[str, list[Piece]] = defaultdict(list)
-        if first_rules:
+        if version_1:
             pieces, masks = [replace(piece, stated=Stated()) for piece in pieces], None
         for piece in _as_stated(list(pieces), needs):
             if precipitation_hours != 0 or piece.name != PRECIPITATION:
@@ -79,7 +79,7 @@ class Frames:
             "regrid": regrid,
             "precipitation_hours": precipitation_hours,
             "masks": masks,
-            "first_rules": first_rules,
+            "version_1": version_1,
         }
 
         self.grid = grid or min((x.axes.grid for x in changing or pieces), key=lambda x: x.size)
@@ -89,7 +89,7 @@ class Frames:
             if name == SEA:
                 self._fields[name] = SeaTemperature(*field, self.masks, masks is not None)
             elif name == PRECIPITATION:
-                self._fields[name] = Precipitation(*field, precipitation_hours, first_rules)
+                self._fields[name] = Precipitation(*field, precipitation_hours, version_1)
             else:
                 self._fields[name] = Field(*field)
         self._levels = sorted({level for field in self._fields.values() for level in field.levels})

@@ -25,7 +25,7 @@ _Term = tuple[int, int, int]  # an accumulation's sign, its period, and the seco
 class Precipitation(Field):
     """A sum of accumulations that cover the 12 hours exactly, or else NaN.
 
-    `hours` is the period of a plain `tp` whose file does not show another. With `first_rules`, it
+    `hours` is the period of a plain `tp` whose file does not show another. With `version_1`, it
     is that of every plain `tp`.
     """
 
@@ -35,14 +35,14 @@ class Precipitation(Field):
         grid: Grid,
         member: int | None,
         hours: int | None,
-        first_rules: bool,
+        version_1: bool,
     ) -> None:
         super().__init__(pieces, grid, member)
-        self._first_rules = first_rules
+        self._version_1 = version_1
         pieces = self.pieces if self.timed else []
         known = [x for x in pieces if x.label not in _PLAIN or x.stated.period]
         plain = [x for x in pieces if x.label in _PLAIN and not x.stated.period]
-        if not (first_rules or self.fault) and (totals := self._running_totals(plain, hours)):
+        if not (version_1 or self.fault) and (totals := self._running_totals(plain, hours)):
             known, plain = known + totals, []
         self._settable = bool(plain)
         pieces = [replace(x, period=x.stated.period or x.period) for x in known]
@@ -79,7 +79,7 @@ class Precipitation(Field):
                     values = self._parts[period].read(time - _SECOND * ages[chosen], [None])
                     total += np.tensordot(signs[chosen], values, 1)
                     largest = max(largest, np.nan_to_num(values).max())
-                if signs.min() < 0 and not self._first_rules:
+                if signs.min() < 0 and not self._version_1:
                     if self._falls(total, largest):
                         raise InputError(
                             f"The precipitation of {self.pieces[0].source} is summed since the "

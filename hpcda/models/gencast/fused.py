@@ -22,7 +22,7 @@ from hpcda.models.gencast.tiles import Tiles
 
 _STEP = 32  # nodes gathered at a time: the bits of one word of the mask
 _BLOCK_BYTES = 2**15  # of a program's own rows of one operand, so that it fits in shared memory
-_LEAST_SIDE = 16  # of a product in Triton
+_MIN_SIDE = 16  # of a product in Triton
 _HIDDEN = -1e30
 _LOG2_E = math.log2(math.e)
 # float16 has the 10 bits of TF32's mantissa, in half the bytes. `_narrow` makes up for its range.
@@ -97,7 +97,7 @@ def _narrow(x: Array, heads: int, precision: Precision) -> tuple[Array, Array]:
         unit = jnp.maximum(jnp.abs(x).max() / _LARGEST, _TINY)
     by_head = (x / unit).astype(_TYPES[precision]).reshape(len(x), heads, -1)
     size = by_head.shape[-1]
-    extra = max(pl.next_power_of_2(size), _LEAST_SIDE) - size
+    extra = max(pl.next_power_of_2(size), _MIN_SIDE) - size
     return jnp.pad(by_head, ((0, 0), (0, 0), (0, extra))).reshape(len(x), -1), unit
 
 
@@ -199,7 +199,7 @@ def _launch(
     """
     count, size = len(own[0]), own[0].shape[1] // heads
     _, steps, tile = sight.words.shape
-    rows = min(tile, max(_BLOCK_BYTES // (size * own[0].dtype.itemsize), _LEAST_SIDE))
+    rows = min(tile, max(_BLOCK_BYTES // (size * own[0].dtype.itemsize), _MIN_SIDE))
     blocks = tile // rows
 
     def kernel(nodes: Any, words: Any, scalars: Any, *refs: Any) -> None:

@@ -48,11 +48,11 @@ def read_observations(*paths: str | Path | pd.DataFrame, **options: Any) -> pd.D
 
 
 def read_reports(
-    path: Path, options: ReadOptions, first_rules: bool = False
+    path: Path, options: ReadOptions, version_1: bool = False
 ) -> Iterator[pd.DataFrame]:
     """The reports in a file of any known format, in pieces of bounded size, none of them empty.
 
-    A campaign that began under the `first_rules` goes on with the kinds that those had.
+    A campaign that began in `version_1` goes on with the kinds that those had.
     """
     with _blaming(str(path)):
         if path.exists() and not path.is_file():
@@ -60,7 +60,7 @@ def read_reports(
         for source in unpack(Source(str(path), partial(path.open, "rb"))):
             with _blaming(source.name):
                 rows, pieces = 0, _read(source, options)
-                if first_rules:
+                if version_1:
                     pieces = (_as_first_read(source, piece) for piece in pieces)
                 for piece in filter(len, pieces):
                     rows += len(piece)
