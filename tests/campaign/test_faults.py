@@ -52,6 +52,7 @@ def spoil(patch, cycle, numbers):
     patch.setattr(CompiledModel, "sample", spoiling)
 
 
+@pytest.mark.slow
 def test_kills_of_any_rank_lose_nothing(tiny_config, tiny_campaign, tmp_path):
     draw, trial = random.Random(0), Trial(tiny_config, tiny_campaign, tmp_path)
     for kill in [

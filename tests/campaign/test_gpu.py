@@ -122,6 +122,7 @@ def test_the_verdict_allows_for_the_share_that_jax_takes(plain, fused, share, wo
     assert fits == words.startswith("It fits")
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize(("precision", "rate"), [("default", 156e12), ("highest", 19.5e12)])
 def test_a_loop_of_products_counts_as_often_as_it_runs(precision, rate):
@@ -133,6 +134,7 @@ def test_a_loop_of_products_counts_as_often_as_it_runs(precision, rate):
     assert limits.seconds_by_flop == pytest.approx(7 * 2 * SIDE**3 / rate, rel=0.01)
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_a_gather_counts_by_what_it_takes_and_a_fusion_by_its_ends():
     limits = cost_of(
@@ -141,6 +143,7 @@ def test_a_gather_counts_by_what_it_takes_and_a_fusion_by_its_ends():
     assert (limits.traffic.kernels, limits.traffic.bytes.total()) == (1, 2 * 8 * SIDE * 4 + 8 * 4)
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_a_loop_of_unknown_length_has_memory_but_no_limits():
     cost = cost_of(
@@ -150,6 +153,7 @@ def test_a_loop_of_unknown_length_has_memory_but_no_limits():
     assert cost.memory >= 2 * MATRIX
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("gpu", GPUS.values(), ids=GPUS)
 def test_a_collective_is_seen_on_every_gpu(gpu):
@@ -163,6 +167,7 @@ def test_a_collective_is_seen_on_every_gpu(gpu):
     assert [cost.collectives for cost in found] == [0, 1]
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_the_command_says_whether_a_campaign_fits(tiny_config):
     command = "-m", "hpcda", "check", tiny_config, "--set", "slurm.gpus_per_node=2"

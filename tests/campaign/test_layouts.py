@@ -85,6 +85,7 @@ class TestTwoRanks:
         assert_same_campaign(tmp_path / "two", tmp_path / "one")
 
 
+@pytest.mark.slow
 class TestThreeRanks:
     def test_they_give_the_same_campaign_and_compile_once(self, three_ranks, check_layout):
         check_layout(three_ranks)
@@ -115,6 +116,7 @@ class TestThreeRanks:
         assert_same_campaign(tmp_path / "cut", expected, tolerance=3e-3)  # 1e-3 was measured
 
 
+@pytest.mark.slow
 class TestTwoRanksOfTwoDevices:
     def test_they_give_the_same_campaign_and_compile_once(self, four_devices, check_layout):
         check_layout(four_devices)

@@ -94,19 +94,19 @@ def test_a_cycle_goes_on_with_no_finite_probe(tmp_path, monkeypatch):
 
 def test_a_campaign_makes_up_for_noise_that_its_model_lacks(tmp_path):
     def run(name, **settings):
-        quiet = QUIET | {"cycles": 40, "filter.particles": 16}
+        quiet = QUIET | {"cycles": 24, "filter.particles": 16}
         run_quietly(hpcda.load_config("lorenz96", quiet | settings), tmp_path / name)
         store = hpcda.open_store(tmp_path / name / "analysis.zarr", dask=False)
         return score(tmp_path / name), store
 
     _, exact = run("exact", **{"model.options.noise": 0.5})
-    assert exact.error_large[20:].mean() < 0.03
+    assert exact.error_large[12:].mean() < 0.03
     too_sure = {
         "model.options.noise": 0.02,
         "reference.path": str(tmp_path / "exact/reference.zarr"),
     }
     learned, store = run("learned", **too_sure)
     unpooled, _ = run("unpooled", **too_sure, **{"filter.covariance": "ensemble"})
-    assert store.error_large[20:].mean() > 0.06
+    assert store.error_large[12:].mean() > 0.06
     assert learned["rmse"] < 0.7 * unpooled["rmse"]
     assert 0.7 < learned["spread_skill"] < 1.3

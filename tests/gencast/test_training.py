@@ -54,6 +54,7 @@ def test_training_learns_resumes_and_serves_a_campaign(series, tmp_path, monkeyp
     jax.tree.map(np.testing.assert_array_equal, read_checkpoint(checkpoint).weights, whole.weights)
 
     settings = {"model.checkpoint": checkpoint, "reference.path": series, "cycles": 1}
+    settings |= {"filter.method": "guided", "filter.particles": 2}
     folder = hpcda.run("demo", tmp_path / "run", settings | {"free.members": 0}, no_report=True)
     analysis = xr.open_zarr(folder / "analysis.zarr")
     assert np.isnan(analysis.sea_surface_temperature).sum() == analysis.sizes["member"]

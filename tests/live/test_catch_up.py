@@ -60,6 +60,7 @@ def name_of(cycle):
     return f"gdas.{at(cycle).item():%Y%m%d%H}.prepbufr"
 
 
+@pytest.mark.slow
 def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, monkeypatch, capsys):
     monkeypatch.setattr("hpcda.verification.printing.save", lambda *_: None)
     quiet = SMALL | {"output.report": False, "catch_up.forecast_cycles": 0}

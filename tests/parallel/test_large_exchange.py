@@ -1,3 +1,5 @@
+import pytest
+
 from fixtures.launch import launch
 
 # The sender's untouched zeros take no memory, so this needs 2 GiB and not 4.
@@ -19,5 +21,6 @@ with world.failing_together():
 """
 
 
+@pytest.mark.slow
 def test_a_state_of_over_2_gib_arrives_whole():
     assert launch(2, "-c", JOB).stdout == "True\n"

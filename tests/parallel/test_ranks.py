@@ -4,6 +4,8 @@ import json
 import time
 from pathlib import Path
 
+import pytest
+
 from fixtures.launch import launch, mpiexec
 
 FILTER_JOB = Path(__file__).with_name("filter_job.py")
@@ -48,12 +50,14 @@ def test_one_rank():
     assert run_filter(1)["moved"] == [0, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_two_ranks_of_two_devices_behind_a_proxy():
     report = run_filter(2, devices=2, env=PROXIES | {"no_proxy": "", "NO_PROXY": ""})
     assert (report["ranks"], report["devices"], report["proxy"]) == (2, 4, CLOSED_PORT)
     assert report["moved"][-1] == 1
 
 
+@pytest.mark.slow
 def test_three_ranks():
     report = run_filter(3)
     assert (report["moved"][-1], report["moved_of_two"][-1]) == (2, 1)

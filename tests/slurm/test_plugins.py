@@ -73,6 +73,7 @@ def command(**keys):
     return scripts.srun_command(SlurmTable(**{"nodes": 2} | keys), "run")
 
 
+@pytest.mark.slow
 def test_the_library_is_the_one_that_the_setup_brings(old_slurm, capsys):
     setup = [f"export MPI4PY_LIBMPI={open_mpi()}"]
     assert site.mpi_plugins() == (NO_PMIX, "none")

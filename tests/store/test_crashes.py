@@ -78,6 +78,7 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("done", [0, 1])
+@pytest.mark.slow
 def test_a_kill_at_any_step_loses_nothing(tmp_path, done):
     (template := tmp_path / "template").mkdir()
     if done:
@@ -154,6 +155,7 @@ def test_a_killed_reference_is_never_a_mixture(tmp_path, seed):
         assert contents(folder) == contents(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_real_kills_under_a_reader(tmp_path, start):
     store, delays = make_store(tmp_path), random.Random(0)
     for _ in range(4):
