@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from hpcda.errors import InputError
 from hpcda.filtering.records import Predictions, Weights
 from hpcda.store import paths
@@ -13,7 +15,10 @@ MAX_VALUES = 2**28  # particles × observations, of predictions: 1 GiB
 
 def write_predictions(folder: Path, cycle: int, record: Predictions | Weights) -> None:
     if isinstance(record, Weights):
-        arrays = {"centres": record.centres, "turns": record.turns, "weights": record.values}
+        # Three digits are plenty for the smoother, whose covariances are half noise.
+        fits = np.abs(record.values).max(initial=0) < np.finfo(np.float16).max
+        weights = record.values.astype(np.float16 if fits else np.float32)
+        arrays = {"centres": record.centres, "turns": record.turns, "weights": weights}
     else:
         arrays = {
             "values": record.values,
@@ -31,7 +36,7 @@ def read_predictions(folder: Path, cycle: int) -> Predictions | Weights:
     if arrays["format"] > FORMAT_VERSION:
         raise InputError(f"{path} was written by a newer hpcda. Upgrade hpcda.")
     if "weights" in arrays:
-        return Weights(centres=arrays["centres"], turns=arrays["turns"], values=arrays["weights"])
+        return Weights(arrays["centres"], arrays["turns"], arrays["weights"].astype(np.float32))
     return Predictions(
         values=arrays["values"],
         error=arrays["error"],

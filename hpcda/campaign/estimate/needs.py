@@ -185,7 +185,7 @@ def disk_bytes(inputs: Inputs, feedback_rows: int) -> dict[str, int]:
         observed = (
             config.cycles if config.observations.synthetic else len(inputs.observing.survey.digests)
         )
-        kept = observed * weights_bytes(inputs)
+        kept = observed * weights_bytes(inputs) // 2  # in float16
     else:
         kept = feedback_rows * (4 * config.filter.particles + 64)
     reference = reference_arrays(inputs.reference_frames())
