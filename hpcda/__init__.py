@@ -1,11 +1,13 @@
-"""Data assimilation with pretrained diffusion weather models, with no retraining."""
+"""Data assimilation with pretrained weather models, with no retraining."""
 
 from importlib import import_module
 from typing import Any
 
 # Imported on first use, so that `hpcda --help` does not wait for JAX.
 _HOMES = {
+    "Assimilation": "campaign.assimilation",
     "Denoiser": "diffusion",
+    "Forecaster": "models.forecaster",
     "Grid": "data.grid",
     "HpcdaError": "errors",
     "InputError": "errors",

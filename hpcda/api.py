@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from hpcda.campaign.submission import Submission
     from hpcda.checkup.findings import Checkup
     from hpcda.cluster.status import CampaignStatus
-    from hpcda.config.tables import Config
+    from hpcda.config.loading import Source
     from hpcda.studies.status import SweepStatus
 
 
 def run(
-    config: str | Path | Config,
+    config: Source,
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
@@ -35,9 +35,9 @@ def run(
 ) -> Path:
     """Run a campaign, or go on with the one in `out`, and return its folder.
 
-    `config` is a TOML file, a preset's name or a loaded config. Under mpiexec or srun, every rank
-    makes the same call. SIGTERM, SIGUSR1 or SIGUSR2 ends it with Stopped, and requeues a Slurm job.
-    With `no_report` it ends with the summary alone, and leaves the rest to a later `report`.
+    `config` is a TOML file, a preset's name, a dict or a loaded config. Under mpiexec or srun,
+    every rank makes the same call. SIGTERM, SIGUSR1 or SIGUSR2 ends it with Stopped, and requeues
+    a Slurm job. With `no_report` it ends with the summary, and leaves the rest to `report`.
     """
     with listening() as request:
         from hpcda.campaign.run.loop import run_campaign
@@ -65,7 +65,7 @@ def run(
 
 
 def catch_up(
-    config: str | Path | Config = "today",
+    config: Source = "today",
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
@@ -97,7 +97,7 @@ def catch_up(
 
 
 def submit(
-    config: str | Path | Config,
+    config: Source,
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
@@ -115,7 +115,7 @@ def submit(
 
 
 def doctor(
-    config: str | Path | Config | None = None,
+    config: Source | None = None,
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
     *,
@@ -166,7 +166,7 @@ def forecast(
 
 
 def sweep(
-    config: str | Path | Config,
+    config: Source,
     vary: Mapping[str, Sequence[Any]],
     out: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
@@ -276,7 +276,7 @@ def smooth(folder: str | Path, lag: int = 3, *, trace: bool = False) -> Path:
     return store
 
 
-def default_folder(config: str | Path | Config) -> Path:
+def default_folder(config: Source) -> Path:
     """`runs/<the config's name>`; or, for a campaign's own `campaign.toml`, that campaign."""
     from hpcda.store import paths
 

@@ -21,6 +21,14 @@ class RunError(HpcdaError):
     """Valid work could not go on."""
 
 
+class UserCodeError(RunError):
+    """A user's forecaster or method failed. Its `file`, so named in the record, may be mended."""
+
+    def __init__(self, message: str, file: str = "") -> None:
+        super().__init__(message)
+        self.file = file
+
+
 @contextmanager
 def naming(key: str) -> Iterator[None]:
     """Start an error's message with the config's key."""

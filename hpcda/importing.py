@@ -2,10 +2,13 @@
 
 import hashlib
 import importlib
+import inspect
 import re
 import sys
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Mapping
 from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -42,6 +45,34 @@ def import_function(source: str, digest: str) -> Callable[..., Any]:
         fix = suggest(name, known) if known else "Define it there."
         raise InputError(f"{place} has no function {name!r}. {fix}")
     return names[name]
+
+
+def installed(group: str) -> dict[str, str]:
+    """By name, the `module:function` of each entry point in a group."""
+    return {entry.name: f"{entry.module}:{entry.attr}" for entry in entry_points(group=group)}
+
+
+def call_with_options(source: str, options: Mapping[str, Any], name: str, table: str) -> Any:
+    """Its keywords are the `options`, from this `table`. Messages call the function by `name`."""
+    function = import_function(source, source_digest(source))
+    parameters = inspect.signature(function).parameters
+    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for key in sorted(options.keys() - parameters.keys()):
+            fix = suggest(key, parameters) if parameters else "It takes none."
+            raise InputError(f"{name} has no option {key!r}. {fix}")
+    try:
+        return function(**options)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{name} failed: {brief(error)}. Check {table}.") from error
+
+
+def place_of(error: BaseException) -> str:
+    """The last line of the user's file that a caught exception passed, as part of a sentence."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    return f", at line {own[-1].lineno} of {own[-1].filename}" if own else ""
 
 
 def brief(error: BaseException) -> str:

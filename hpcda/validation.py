@@ -6,11 +6,13 @@ from datetime import UTC, datetime
 from enum import Enum, auto
 from typing import Annotated, Any, TypeVar, get_args
 
+import tomli_w
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    JsonValue,
     ValidationError,
     WrapValidator,
 )
@@ -34,6 +36,17 @@ def _in_utc(time: datetime) -> datetime:
 
 
 Date = Annotated[datetime, BeforeValidator(_not_a_number), AfterValidator(_in_utc)]
+
+
+def _fit_for_toml(options: dict[str, JsonValue]) -> dict[str, JsonValue]:
+    try:
+        tomli_w.dumps(options)
+    except TypeError:
+        raise ValueError("An option is None, which TOML cannot hold. Leave it out") from None
+    return options
+
+
+Options = Annotated[dict[str, JsonValue], AfterValidator(_fit_for_toml)]
 
 
 class Table(BaseModel):

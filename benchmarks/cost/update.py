@@ -48,7 +48,8 @@ def measure(world: World, settings: dict[str, Any]) -> dict[str, float]:
     def member(number: int) -> np.ndarray:
         return np.random.default_rng(number).standard_normal((2, *shape), np.float32)
 
-    engine: Any = MemoryEngine(CompiledModel(world, inputs, Idle(field)), inputs.layout, None)
+    model = CompiledModel(world, inputs, Idle(field))
+    engine: Any = MemoryEngine(world, model, inputs.layout, size, None)
     engine.timed, step = timed, kernel(config.filter.build(), engine)
     state = State(Ensemble.build(world, size, (2, *shape), member), late_memory(field))
     for cycle in (1, 2):

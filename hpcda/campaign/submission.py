@@ -39,9 +39,9 @@ def submit_campaign(config: Config, folder: Path, dry_run: bool) -> Submission:
     if not dry_run:
         refuse_second_job(folder)
     refuse_to_outrun(folder, config)
-    config = as_begun(folder, config)
     start_jax()
-    inputs = Inputs(config, folder)
+    inputs = Inputs(as_begun(folder, config), folder)
+    config = inputs.config
     check_jobs(inputs)
     command = run_command(config.slurm, shlex.quote(str(folder)))
     hashes = inputs.examine()

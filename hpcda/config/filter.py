@@ -1,13 +1,17 @@
 """The `[filter]` table."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, StrictBool, StrictInt, model_validator
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, ValidationInfo, model_validator
 
+from hpcda.errors import suggest
 from hpcda.filtering import constants
-from hpcda.filtering.settings import Filter, MethodName
-from hpcda.validation import Table, or_else
+from hpcda.filtering.settings import METHODS, Filter
+from hpcda.importing import anchor_function, installed
+from hpcda.validation import Options, Table, or_else
 
+ENTRY_POINTS = "hpcda.methods"
 MAX_PARTICLES = 65536
 MIN_PROBES = 2  # of the hybrid, by default
 
@@ -17,10 +21,23 @@ Factor = Annotated[
 ]
 
 
+def _method(name: str, info: ValidationInfo) -> str:
+    """An entry point is spelt out, so that its campaigns open where it is not installed."""
+    if name in METHODS:
+        return name
+    if found := anchor_function(name, info.context or Path.cwd()):
+        return found
+    if name in (known := installed(ENTRY_POINTS)):
+        return known[name]
+    nearest = suggest(name, [*METHODS, *known])
+    raise ValueError(f"{name!r} is no method. {nearest} For your own, write file.py:Class")
+
+
 class FilterTable(Table):
     """It takes every key whatever the method, so that a sweep can vary the method."""
 
-    method: MethodName = "hybrid"
+    method: Annotated[str, AfterValidator(_method)] = "hybrid"
+    options: Options = Field(default_factory=dict)
     particles: StrictInt = Field(16, ge=1, le=MAX_PARTICLES)
     probes: StrictInt | None = Field(None, ge=0, le=MAX_PARTICLES)
     covariance: Literal["pooled", "ensemble"] = "pooled"
@@ -31,6 +48,11 @@ class FilterTable(Table):
     n_eff: tuple[float, float] | None = None
     n_eff_share: tuple[float, float] = (60 / 256, 70 / 256)
     resampler: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+
+    @property
+    def names_its_method(self) -> bool:
+        """If it does not, a forecaster gets `letkf`."""
+        return "method" in self.model_fields_set
 
     def build(self) -> Filter:
         pooled = self.covariance == "pooled" and self.method in ("hybrid", "letkf")

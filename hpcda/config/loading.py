@@ -4,12 +4,12 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from hpcda.config.plain import plain
 from hpcda.config.tables import Config
 from hpcda.config.versions import FORMAT_VERSION
 from hpcda.data.layout import Layout
@@ -18,6 +18,8 @@ from hpcda.importing import anchor_function
 from hpcda.locations import PRESETS, anchor
 from hpcda.text import read_text
 from hpcda.validation import Key, keys_marked, validate
+
+Source = str | Path | Mapping[str, Any] | Config
 
 MAX_BYTES = 2**20
 _PATH_KEYS = set(keys_marked(Config, Key.PATH))
@@ -38,24 +40,33 @@ def preset(name: str) -> str:
     return PRESETS[name].read_text(encoding="utf-8")
 
 
-def load_config(source: str | Path | Config, overrides: Mapping[str, Any] | None = None) -> Config:
-    """The config in a file or a preset, with `overrides` such as `{"filter.particles": 32}`.
+def load_config(
+    source: Source, overrides: Mapping[str, Any] | None = None, *, frames: Path | None = None
+) -> Config:
+    """The config in a file, a preset or a dict, with `overrides` like `{"filter.particles": 32}`.
 
-    A relative path starts at the file's folder; one in `overrides`, at the working directory.
+    A relative path starts at the file's folder; any other, at the working directory. Data frames
+    are saved in the folder `frames`, by default in the cache.
     """
-    if isinstance(source, Config):
+    values: dict[str, Any]
+    overrides = {key: plain(key, value, frames) for key, value in (overrides or {}).items()}
+    if isinstance(source, Mapping):
+        values, folder, name = {}, Path.cwd(), "the config"
+        for key in sorted(source, key=lambda key: str(key).count(".")):  # a table before its keys
+            _assign(values, str(key), plain(str(key), source[key], frames))
+    elif isinstance(source, Config):
         values, folder, name = source.model_dump(mode="json"), Path.cwd(), "the config"
-        for table, key in (("filter", "particles"), ("sampler", "preset")):
+        for table, key in (("filter", "particles"), ("filter", "method"), ("sampler", "preset")):
             if key not in getattr(source, table).model_fields_set:
-                del values[table][key]  # so that an earlier campaign can keep its own default
+                del values[table][key]  # its default depends on the campaign, or on the model
     else:
         path = _find(str(source))
         values, folder, name = _parse(path), path.absolute().parent, str(source)
     if isinstance(sampler := values.get("sampler"), dict):
         old = sampler.get("preset", "fast" if values.get("version") == FORMAT_VERSION else "paper")
-        if (overrides or {}).get("sampler.preset", old) != old:
+        if overrides.get("sampler.preset", old) != old:
             sampler.clear()  # a resolved config spells out every key of its old preset
-    for key, value in (overrides or {}).items():
+    for key, value in overrides.items():
         _assign(values, key, _anchored(key, value))
     if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
         raise InputError(f"{name} has version {version}, from a newer hpcda. Upgrade hpcda.")
@@ -130,16 +141,16 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _anchored(key: str, value: Any) -> Any:
-    """A copy of an override, in which paths start at the working directory."""
+    """An override in which paths start at the working directory."""
     if isinstance(value, Mapping):
         return {name: _anchored(f"{key}.{name}", item) for name, item in value.items()}
-    if key == "model.factory" and isinstance(value, str):
+    if key in ("model.factory", "filter.method") and isinstance(value, str):
         return anchor_function(value, Path.cwd()) or value
     if key not in _PATH_KEYS:
-        return deepcopy(value)
-    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, list):
         return [_anchored(key, item) for item in value]
-    return anchor(str(value), Path.cwd()) if value and isinstance(value, str | Path) else value
+    return anchor(value, Path.cwd()) if isinstance(value, str) and value else value
 
 
 def _assign(values: dict[str, Any], key: str, value: Any) -> None:

@@ -3,12 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import tomli_w
 from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
-    JsonValue,
     StrictBool,
     StrictInt,
     ValidationInfo,
@@ -27,7 +25,7 @@ from hpcda.models.gencast.settings import Attention, Precision
 from hpcda.observations.quality import Quality
 from hpcda.observations.readers import ReadOptions
 from hpcda.observations.synthetic import Network
-from hpcda.validation import Date, Key, Table
+from hpcda.validation import Date, Key, Options, Table
 
 MAX_CYCLES = 100_000
 
@@ -64,15 +62,6 @@ def _factory(name: str, info: ValidationInfo) -> str:
     )
 
 
-def _fit_for_toml(options: dict[str, JsonValue]) -> dict[str, JsonValue]:
-    try:
-        tomli_w.dumps(options)
-    except TypeError:
-        raise ValueError("An option is None, which TOML cannot hold. Leave it out") from None
-    return options
-
-
-Options = Annotated[dict[str, JsonValue], AfterValidator(_fit_for_toml)]
 Spacing = Annotated[float | str, BeforeValidator(_spacing_or_file)]
 Files = Annotated[str | tuple[str, ...], BeforeValidator(_one_or_more)]
 Location = Annotated[str, Field(min_length=1), AfterValidator(_anchored)]

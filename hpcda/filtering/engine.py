@@ -32,6 +32,9 @@ class Ensemble(Protocol):
     def resample(self, ancestors: np.ndarray) -> tuple[Self, object]:
         """The ensemble whose particle `i` is a copy of `ancestors[i]`, and what that moved."""
 
+    def as_a_whole(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """On one worker, `function` replaces all `(N, frames, ...)` members."""
+
     def finite_mean(self) -> np.ndarray:
         """The mean particle. Values that are not finite are left out of it."""
 
@@ -92,6 +95,9 @@ class Engine(Protocol[E]):
         self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
     ) -> Observed | None:
         """What quality control leaves of `y`. `predicted` lacks the variance `noise`."""
+
+    def keep_background(self, members: E) -> None:
+        """The ensemble that the observations are about to change."""
 
     def keep_weights(self, weights: Weights) -> None:
         """For the smoother."""

@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     SPECTRUM = 8
     MODEL_ERROR = 9
     PERTURBATION = 10
+    TWIN_START = 11
 
 
 def random_key(seed: Scalar, purpose: Scalar, cycle: Scalar, number: Scalar = 0) -> Array:
@@ -45,3 +46,7 @@ class Key(NamedTuple):
         """For draws on the host: JAX draws only float32 unless 64-bit mode is on."""
         key = random_key(self.seed, purpose, self.cycle, number)
         return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+    def seeds(self, purpose: Purpose, count: int) -> np.ndarray:
+        """By number, for a forecaster. They fit an int32, and do not depend on the count."""
+        return self.generator(purpose).integers(2**31, size=count)

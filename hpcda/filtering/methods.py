@@ -18,6 +18,7 @@ from hpcda.filtering.engine import ByNumber, E, Engine, Ensemble
 from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import default_radius
 from hpcda.filtering.observed import Observed, group_mean
+from hpcda.filtering.own import Method, UsedObservations
 from hpcda.filtering.particle import add_shift, predict
 from hpcda.filtering.records import Info, Memory, Selection
 from hpcda.filtering.settings import Filter
@@ -33,7 +34,9 @@ class State(NamedTuple, Generic[E]):
 Step = Callable[[Key, State[E], Observed | None], tuple[State[E], Info]]
 
 
-def kernel(settings: Filter, engine: Engine[E]) -> Step[E]:
+def kernel(settings: Filter, engine: Engine[E], own: Method | None = None) -> Step[E]:
+    if own:
+        return partial(own_method, own, settings, engine)
     methods = {method.__name__: method for method in (hybrid, letkf, auxiliary, guided, bootstrap)}
     return partial(methods[settings.method], settings, engine)
 
@@ -100,10 +103,34 @@ def bootstrap(
 ) -> tuple[State[E], Info]:
     """Resample unguided forecasts."""
     members = engine.forecast(key, state.ensemble, settings.antithetic and bool(y))
+    engine.keep_background(members)
     if not (info := engine.recall()):
         predicted = predict(y, members.own) if y else {}
         _, info = _weigh(settings, engine, key, members, y, predicted, [])
     return State(engine.resample(members, info.selection.ancestor)), info
+
+
+def own_method(
+    method: Method,
+    settings: Filter,
+    engine: Engine[E],
+    key: Key,
+    state: State[E],
+    y: Observed | None,
+) -> tuple[State[E], Info]:
+    """A user's update of unguided forecasts."""
+    members = engine.forecast(key, state.ensemble, settings.antithetic and bool(y))
+    engine.keep_background(members)
+    predicted = predict(y, members.own) if y else {}
+    y, info = _weigh(settings, engine, key, members, y, predicted, [])
+    if y:
+        rows = np.array(members.gathered({n: y.used(row) for n, row in predicted.items()}))
+        nodes = engine.domain.positions().reshape(*engine.domain.shape, -1)
+        used = UsedObservations(y.values, y.error, y.positions.copy(), nodes)
+        rng = key.generator(Purpose.PERTURBATION)
+        with engine.timed("update"):
+            members = members.as_a_whole(lambda whole: method.update(whole, rows, used, rng))
+    return State(members), info
 
 
 def far_apart(count: int, size: int) -> np.ndarray:
@@ -129,6 +156,7 @@ def _kalman_update(
         if memory.model_error or memory.damping:
             errors = model_error.model_errors(key, domain, learned, members)
             members = _sum(members, errors)
+        engine.keep_background(members)
 
         predicted = predict(y, members.own)
         variance = mean_square(members, noise, y.reports, lambda row: row[: y.reports])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-MethodName = Literal["hybrid", "auxiliary", "guided", "bootstrap", "letkf"]
+METHODS = ("hybrid", "auxiliary", "guided", "bootstrap", "letkf")
 
 
 @dataclass(frozen=True)
@@ -11,13 +11,14 @@ class Filter:
     """The `[filter]` table, with every default worked out.
 
     Attributes:
+        method: One of `METHODS`, or the `module:Class` of a user's own.
         probes: How many plain forecasts measure the variance that a look-ahead leaves out.
         antithetic: Whether particles get their noise in opposite pairs.
         pooled: Whether the Kalman update turns its samples and learns the model's error.
         n_eff: The least and the greatest effective size of tempered weights.
     """
 
-    method: MethodName
+    method: str
     particles: int
     probes: int
     antithetic: bool
@@ -27,6 +28,10 @@ class Filter:
     relaxation: float
     n_eff: tuple[float, float]
     resampler: str
+
+    @property
+    def is_own(self) -> bool:
+        return self.method not in METHODS
 
     @property
     def looks_ahead(self) -> bool:

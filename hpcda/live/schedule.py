@@ -43,6 +43,8 @@ def checked(config: Config, folder: Path) -> Config:
         changes["initial.path"] = None
     if is_campaign(folder) and not config.initial.time:
         changes["initial.time"] = recorded_config(folder).initial.time
+    if is_campaign(folder) and config.model.factory and not config.filter.names_its_method:
+        changes["filter.method"] = recorded_config(folder).filter.method  # the model's default
     config = as_begun(folder, load_config(config, changes))
     check_record(folder, config, None, 0)
     if is_campaign(folder) and not (config.initial.path or config.reference.path):

@@ -1,1 +1,1 @@
-"""Diffusion models that the filter can drive."""
+"""The models that the filter can drive."""

@@ -10,9 +10,12 @@ from jax import Array
 from jax.tree_util import keystr
 
 from hpcda.diffusion.precision import full_precision
-from hpcda.errors import InputError
+from hpcda.errors import InputError, UserCodeError
 from hpcda.importing import brief
-from hpcda.models.plugin import Plugin, load_plugin
+from hpcda.models.description import Description
+from hpcda.models.factory import load_model
+from hpcda.models.forecaster import Forecaster
+from hpcda.models.plugin import Plugin
 from hpcda.models.protocol import Model
 
 METHODS = ("denoiser", "noise", "noise_covariance", "state")
@@ -25,20 +28,27 @@ _USE_JAX = "Use jax.numpy, and make sizes and other Python numbers static fields
 
 
 @full_precision()
-def check_model(plugin: Plugin | str, options: Mapping[str, Any] | None = None) -> None:
+def check_model(
+    plugin: Plugin | Forecaster | str, options: Mapping[str, Any] | None = None
+) -> None:
     """Raise an InputError that lists what is wrong with a model, if anything is.
 
-    `plugin` is an `hpcda.Plugin`, or a name as in `model.factory`, which gets the `options`. This
-    calls the denoiser a few times, on a particle from `start` or else on a random one.
+    `plugin` is a model, or a name as in `model.factory`, which gets the `options`. This calls it
+    a few times, on a particle from `start` or else on a random one.
     """
     if isinstance(plugin, str):
-        plugin = load_plugin(plugin, options or {})
-    if not isinstance(plugin, Plugin):
+        plugin = load_model(plugin, options or {})
+    if isinstance(plugin, Forecaster):
+        _refuse(list(_forecaster_problems(plugin)))
+    elif isinstance(plugin, Plugin):
+        check_shapes(plugin)
+        check_gradient(plugin)
+        _refuse([*_noise_problems(plugin.model), *_value_problems(plugin)])
+    else:
         raise InputError(
-            "Give check_model an hpcda.Plugin(model, grid, variables), or its factory."
+            "Give check_model an hpcda.Plugin(model, grid, variables), an "
+            "hpcda.Forecaster(advance, grid, variables), or its factory."
         )
-    check_shapes(plugin)
-    _refuse([*_noise_problems(plugin.model), *_value_problems(plugin)])
 
 
 def check_shapes(plugin: Plugin) -> None:
@@ -47,21 +57,26 @@ def check_shapes(plugin: Plugin) -> None:
     _refuse(list(_shape_problems(plugin)))
 
 
-@full_precision()
-def starting_particle(plugin: Plugin, key: Array) -> np.ndarray:
-    """What `start` gives, as two states."""
-    assert plugin.start
+def check_gradient(plugin: Plugin) -> None:
+    """That guidance can be traced."""
+    particle = jax.ShapeDtypeStruct((2, *plugin.layout.shape), np.float32)
+    z = jax.eval_shape(lambda model: model.noise(jax.random.key(0)), plugin.model)
     try:
-        start = np.asarray(plugin.start(key), np.float32)
+        jax.eval_shape(_as_guidance_does, plugin.model, particle, _TIME, z, np.float32(1))
     except Exception as error:
-        raise InputError(f"The model's start(key) failed: {brief(error)}.") from error
-    shape = (2, *plugin.layout.shape)
-    if start.shape not in (shape, shape[1:]):
-        raise InputError(
-            f"The model's start(key) has the shape {start.shape}. Return a state {shape[1:]}, "
-            f"or a particle {shape}."
-        )
-    return np.broadcast_to(start, shape)
+        problem = f"Guidance cannot differentiate the denoiser and the state by z: {brief(error)}."
+        _refuse([f'{problem} Avoid while loops and callbacks, or set filter.method = "letkf".'])
+
+
+def can_be_guided(plugin: Plugin, particle: np.ndarray) -> bool:
+    """Whether the state changes with `z` at all."""
+
+    @jax.jit
+    def changes(model: Model, particle: Array) -> Array:
+        z = model.noise(jax.random.key(0))
+        return jnp.nan_to_num(jax.jvp(lambda z: model.state(particle, z), (z,), (z,))[1]).any()
+
+    return bool(changes(plugin.model, particle))
 
 
 def _refuse(problems: list[str]) -> None:
@@ -69,7 +84,45 @@ def _refuse(problems: list[str]) -> None:
         raise InputError("\n  ".join(["The model does not keep to the protocol:", *problems]))
 
 
+def _trial_particle(model: Description, key: Array) -> tuple[np.ndarray, np.ndarray]:
+    """From `start`, or else at random; and random anomalies of the climate's size."""
+    draws = np.asarray(jax.random.normal(key, (2, *model.layout.shape)))
+    anomalies = model.by_channel(model.stddev) * draws
+    if model.start:
+        return model.starting_particle(key), anomalies
+    return np.nan_to_num(model.by_channel(model.mean)) + anomalies, anomalies
+
+
+def _forecaster_problems(model: Forecaster) -> Iterator[str]:
+    """A member's result must not depend on its batch, or ranks and restarts would change it."""
+    first, second = (_trial_particle(model, jax.random.key(n))[0] for n in (1, 2))
+    time = np.datetime64(int(_TIME), "m")
+    try:
+        together = model.next_states([first, second], time, [1, 2])
+        again = model.next_states([first, second], time, [1, 2])
+        alone = model.next_states([second], time, [2])
+    except UserCodeError as error:
+        yield str(error).partition(" Mend it")[0]
+        return
+    whole = [name not in model.masked for name, _ in model.layout.channels]
+    if not np.isfinite(together[..., whole]).all():
+        yield "advance returns values that are not finite. List variables with gaps in `masked`."
+        return
+    # A GPU sums in no fixed order, so a hundredth of the step's change is let pass.
+    rounding = 0.01 * np.nan_to_num(together[1] - second[1]).std(axis=(0, 1))
+    rounding += 1e-6 * np.abs(np.nan_to_num(together[1])).max(axis=(0, 1))
+    if (np.abs(again - together) > rounding).any():
+        yield "advance gives two results for one call. Draw each member's noise from its seed."
+    elif (np.abs(alone[0] - together[1]) > rounding).any():
+        yield (
+            "A member's state depends on the others of its batch. Advance each by itself, with "
+            "noise from its own seed."
+        )
+
+
 def _object_problems(model: Any) -> Iterator[str]:
+    if not any(hasattr(model, name) for name in METHODS):
+        yield "If it is no diffusion model, return hpcda.Forecaster(advance, grid, variables)."
     for name in METHODS:
         if not callable(getattr(model, name, None)):
             yield f"It has no method {name}. It needs {', '.join(METHODS)}."
@@ -114,13 +167,8 @@ def _shape_problems(plugin: Plugin) -> Iterator[str]:
         "denoiser(particle, time)(z, sigma)": (trace(_denoise, particle, _TIME, z, sigma), z),
         "state(particle, z)": (trace(lambda model, *rest: model.state(*rest), particle, z), state),
     }
-    if found := [problem for call, pair in calls.items() for problem in problems(call, *pair)]:
-        yield from found
-    elif isinstance(error := trace(_as_guidance_does, particle, _TIME, z, sigma), Exception):
-        yield (
-            f"Guidance cannot differentiate the denoiser and the state by z: {brief(error)}. "
-            "Avoid while loops and callbacks."
-        )
+    for call, pair in calls.items():
+        yield from problems(call, *pair)
 
 
 def _denoise(model: Model, particle: Array, time: Any, z: Array, sigma: Any) -> Array:
@@ -165,10 +213,7 @@ def _noise_problems(model: Model) -> Iterator[str]:
 def _value_problems(plugin: Plugin) -> Iterator[str]:
     model, layout, key = plugin.model, plugin.layout, jax.random.key(1)
     stddev = plugin.by_channel(plugin.stddev)
-    anomalies = stddev * np.asarray(jax.random.normal(key, (2, *layout.shape)))
-    particle = np.nan_to_num(plugin.by_channel(plugin.mean)) + anomalies
-    if plugin.start:
-        particle = starting_particle(plugin, key)
+    particle, anomalies = _trial_particle(plugin, key)
 
     @jax.jit
     def attempt(model: Model, particle: Array, sigma: Array) -> tuple[Array, ...]:

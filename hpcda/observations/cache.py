@@ -53,6 +53,10 @@ def cached_reports(
     _evict(folder)
 
 
+def uncached_reports(paths: Iterable[Path], options: ReadOptions) -> Iterator[pa.Table]:
+    return (to_arrow(piece, REPORTS) for path in paths for piece in read_reports(path, options))
+
+
 def _key(path: Path, settings: str) -> str:
     digest = hashlib.sha256(_readers() + settings.encode())
     try:

@@ -153,8 +153,18 @@ class Ensemble:
 
         Each rank has one band, and a rank whose band is empty makes no call.
         """
-        frames, height, *rest = self.shape
-        edges = np.arange(self.world.size + 1) * height // self.world.size
+        edges = np.arange(self.world.size + 1) * self.shape[1] // self.world.size
+        return self._by_rows(function, edges)
+
+    def as_a_whole(self, function: Callable[[np.ndarray], np.ndarray]) -> "Ensemble":
+        """On rank 0, `function` replaces all `(N, frames, ...)` members."""
+        edges = np.arange(self.world.size + 1).clip(max=1) * self.shape[1]
+        return self._by_rows(lambda members, _: function(members), edges)
+
+    def _by_rows(
+        self, function: Callable[[np.ndarray, slice], np.ndarray], edges: np.ndarray
+    ) -> "Ensemble":
+        frames, _, *rest = self.shape
         bands = [slice(*pair) for pair in pairwise(edges.tolist())]
         rows = bands[self.world.rank]
 
@@ -168,8 +178,9 @@ class Ensemble:
 
         members = np.empty((self.size, frames, rows.stop - rows.start, *rest), np.float32)
         self._exchange(pieces(self.own.values()), slots(members))
-        if members.size:
-            members = np.ascontiguousarray(function(members, rows), np.float32)
+        with self.world.agreeing():
+            if members.size:
+                members = np.ascontiguousarray(function(members, rows), np.float32)
         found = {number: np.empty(self.shape, np.float32) for number in self.own}
         self._exchange(slots(members), pieces(found.values()))
         return self.replaced(found.pop)

@@ -27,12 +27,12 @@ SCHEMA = pa.schema(
 
 def write_feedback(folder: Path, cycle: int, table: pd.DataFrame | None) -> None:
     """Write, or replace, a cycle's file. Readers see it once the cycle is complete."""
-    content = SCHEMA.empty_table()
-    if table is not None:
-        status = pd.Categorical.from_codes(table["status"], STATUSES)
-        rows = np.arange(len(table))
-        content = to_arrow(table.assign(cycle=cycle, row=rows, status=status), SCHEMA)
-    parquet.write_table(_path(folder, cycle), content)
+    parquet.write_table(_path(folder, cycle), _as_stored(cycle, table))
+
+
+def feedback_frame(cycle: int, table: pd.DataFrame | None) -> pd.DataFrame:
+    """As it would be read back."""
+    return _as_read(_as_stored(cycle, table))
 
 
 def read_feedback(folder: str | Path, cycles: Iterable[int] | None = None) -> pd.DataFrame:
@@ -53,7 +53,18 @@ def read_feedback(folder: str | Path, cycles: Iterable[int] | None = None) -> pd
                 + ("Cycles count from 1." if first == 1 else f"The first that is kept is {first}.")
             )
         tables.append(parquet.read_table(_path(Path(folder), int(cycle)), FORMAT_VERSION, SCHEMA))
-    table = pa.concat_tables(tables or [SCHEMA.empty_table()]).to_pandas()
+    return _as_read(pa.concat_tables(tables or [SCHEMA.empty_table()]))
+
+
+def _as_stored(cycle: int, table: pd.DataFrame | None) -> pa.Table:
+    if table is None:
+        return SCHEMA.empty_table()
+    status, rows = pd.Categorical.from_codes(table["status"], STATUSES), np.arange(len(table))
+    return to_arrow(table.assign(cycle=cycle, row=rows, status=status), SCHEMA)
+
+
+def _as_read(stored: pa.Table) -> pd.DataFrame:
+    table = stored.to_pandas()
     return table.assign(
         time=table["time"].astype("datetime64[s]"),
         status=table["status"].cat.set_categories(STATUSES),

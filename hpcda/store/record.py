@@ -19,6 +19,7 @@ from hpcda.validation import Key, keys_marked, validate
 
 FORMAT_VERSION = 2
 ENSEMBLE_KEY = "the starting ensemble"
+KIND_KEY, FORECASTER = "the kind of model", "forecaster"  # among the hashes, if it is one
 
 _PACKAGES = ("hpcda", "jax", "jaxlib", "dm-haiku", "numpy", "xarray", "zarr", "mpi4py")
 _MAY_CHANGE = tuple(f"{key}." for key in keys_marked(Config, Key.MAY_CHANGE, Key.PATH))
@@ -124,6 +125,16 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
     write_atomically(folder / paths.RECORD, json.dumps(record, indent=2) + "\n")
     if not _holds(folder / paths.CONFIG, config):
         write_atomically(folder / paths.CONFIG, to_toml(config))
+
+
+def allow_mending(folder: Path, name: str) -> bool:
+    """Forget the hash of this name, for the next run to record anew. False if there is none."""
+    if not (folder / paths.RECORD).exists():
+        return False
+    record = read_record(folder)
+    if known := record["inputs"].pop(name, None):
+        write_atomically(folder / paths.RECORD, json.dumps(record, indent=2) + "\n")
+    return bool(known)
 
 
 def is_following(folder: Path, config: Config) -> bool:

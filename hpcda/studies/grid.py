@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.inputs.twin import TRUTH_KEY, truth_identity
-from hpcda.config.loading import load_config
+from hpcda.config.loading import Source, load_config
+from hpcda.config.plain import plain
 from hpcda.config.tables import Config
 from hpcda.errors import InputError, naming
 from hpcda.store import lock, paths
@@ -54,13 +55,14 @@ def parse_axes(assignments: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def check_grid(
-    config: str | Path | Config,
+    config: Source,
     axes: Mapping[str, Sequence[Any]],
     seeds: int,
     folder: Path,
     overrides: Mapping[str, Any],
 ) -> list[Checked]:
     """Check every run's settings and inputs, against what `folder` holds. Nothing is written."""
+    axes, seeds = {key: plain(key, values) for key, values in axes.items()}, plain("seeds", seeds)
     _check_size(axes, seeds)
     _check_folder(folder)
     # New runs get the defaults of those that are there, or the two could not be compared.
@@ -71,9 +73,8 @@ def check_grid(
         changes = _in_order({**overrides, **dict(zip(axes, values, strict=True))})
         source = changes.pop(CONFIG_KEY) if CONFIG_KEY in axes else config
         with naming(f"With {label_of(settings)}"):
-            first = as_begun(begun, load_config(source, changes))
-            inputs = Inputs(first, begun=begun)
-            hashes = inputs.examine()
+            inputs = Inputs(as_begun(begun, load_config(source, changes)), begun=begun)
+            first, hashes = inputs.config, inputs.examine()
             for seed in range(first.seed, first.seed + seeds):
                 run = Run(settings, seed, f"runs/{_folder_name(settings)}/seed-{seed}")
                 place = folder / run.path

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.programs.forecasts import Runner, runner_for
 from hpcda.campaign.run.loop import run_campaign
 from hpcda.cluster.signals import StopRequest
 from hpcda.config.tables import Config
@@ -26,14 +26,14 @@ class ModelCache:
 
     def __init__(self) -> None:
         self._key: object = None
-        self._model: CompiledModel | None = None
+        self._model: Runner | None = None
 
-    def __call__(self, folder: Path, world: World, inputs: Inputs) -> CompiledModel:
+    def __call__(self, folder: Path, world: World, inputs: Inputs) -> Runner:
         static = world.on_root(lambda: read_record(folder)["inputs"]["the static fields"])
         key = inputs.config.model_dump(exclude=_NOT_COMPILED), inputs.layout, static
         if self._model is None or key != self._key:
             self._model = None  # two models may not fit on a device
-            self._key, self._model = key, CompiledModel(world, inputs)
+            self._key, self._model = key, runner_for(world, inputs)
         return self._model
 
 

@@ -16,7 +16,7 @@ from hpcda.errors import InputError
 from hpcda.store import first_cycle, layout_of, open_store, paths
 from hpcda.store.feedback import read_feedback
 from hpcda.store.progress import completed_cycles
-from hpcda.store.record import read_record
+from hpcda.store.record import FORECASTER, KIND_KEY, read_record
 from hpcda.verification.clock import Clock
 from hpcda.verification.surface import Surface
 
@@ -82,6 +82,7 @@ class Results:
         self.settings = self.record["settings"]
         self.method = str(self.settings["filter"]["method"])
         self.filter = FilterTable.model_validate(self.settings["filter"]).build()
+        self.has_denoiser = self.record["inputs"].get(KIND_KEY) != FORECASTER
         places = {name: folder / path for name, path in ensembles.items()}
         self.stores = {
             name: open_store(path, dask=False) for name, path in places.items() if path.exists()

@@ -12,6 +12,7 @@ import pandas as pd
 from hpcda.filtering import constants
 from hpcda.filtering.settings import Filter
 from hpcda.verification.findings import Findings, geometric_mean
+from hpcda.verification.results import Results
 from hpcda.verification.tables import number
 
 MIN_SPREAD, MAX_SPREAD = 0.5, 1.5  # of the error
@@ -122,9 +123,10 @@ def _misfit(findings: Findings) -> Iterator[Concern]:
     misfits = used["member_misfit"][used["count"] >= MIN_FITTED]
     far, results = misfits[misfits > MAX_MISFIT], findings.results
     if len(far) and len(far) >= len(misfits) / 4:
+        guidance, best = results.settings["sampler"]["guidance"], _default_method(results)
         changes = {
-            'sampler.guidance = "spectral"': results.settings["sampler"]["guidance"] != "spectral",
-            'filter.method = "hybrid"': results.method != "hybrid",
+            'sampler.guidance = "spectral"': results.has_denoiser and guidance != "spectral",
+            f'filter.method = "{best}"': results.method != best,
             'filter.covariance = "pooled"': results.settings["filter"]["covariance"] != "pooled",
         }
         untried = ", ".join(setting for setting, differs in changes.items() if differs)
@@ -244,15 +246,22 @@ def _replacements(findings: Findings) -> Iterator[Concern]:
         results = findings.results
         error = " or the observation error" * (results.filter.looks_ahead and results.assimilates)
         rounded = results.settings["model"]["precision"] != "float32"
+        advice = f"Raise sampler.steps{error}" + ', or set model.precision = "float32"' * rounded
         yield Concern(
             "non_finite",
             "Some draws were not finite",
             f"{replaced:,} were replaced by copies of other particles.",
-            f"Raise sampler.steps{error}" + ', or set model.precision = "float32"' * rounded + ".",
+            f"{advice}." if results.has_denoiser else "Find out why the forecaster fails for them.",
         )
 
 
+def _default_method(results: Results) -> str:
+    return "hybrid" if results.has_denoiser else "letkf"
+
+
 def _for_more_spread(method: Filter) -> str:
+    if method.is_own:
+        return "Raise filter.particles, or inflate the members in your method"
     if method.resamples:
         return "Raise filter.n_eff (or filter.n_eff_share) or filter.particles"
     if not method.is_kalman:
@@ -273,9 +282,8 @@ def _for_less_spread(method: Filter) -> str:
 def _against_divergence(findings: Findings) -> str:
     method = findings.results.filter
     if not method.is_kalman:
-        return (
-            'Set filter.method = "hybrid"' + ", or raise filter.particles" * method.resamples + "."
-        )
+        more = ", or raise filter.particles" * (method.resamples or method.is_own)
+        return f'Set filter.method = "{_default_method(findings.results)}"{more}.'
     radius = method.radius or _median(findings.health.get("radius", pd.Series()))
     shorter = f"lower filter.radius from {radius:.4g}" if radius else "set a short filter.radius"
     return f"{_for_more_spread(method)}, or {shorter}."

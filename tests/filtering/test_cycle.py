@@ -1,38 +1,23 @@
 """Each method's step, in memory and in a campaign."""
 
-from typing import get_args
-
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import hpcda
 from fixtures.ring import RING, settings
-from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.run.engine import MemoryEngine
-from hpcda.data.times import minutes
-from hpcda.filtering.keys import Key
-from hpcda.filtering.methods import State, kernel
-from hpcda.filtering.settings import MethodName
-from hpcda.parallel import Ensemble, World
-from hpcda.store.diagnostics import reported
-
-METHODS = get_args(MethodName)
+from hpcda.filtering.settings import METHODS
+from hpcda.models.lorenz96 import lorenz96
 
 
-def stacked(ensemble):
-    return np.array(list(ensemble.own.values()))
-
-
-def in_memory(config):
-    """Each cycle's newest states, and what it reports."""
-    inputs, size, world = Inputs(config), config.filter.particles, World()
-    step, shape = kernel(config.filter.build(), MemoryEngine.of(world, inputs)), inputs.layout.shape
-    state = State(Ensemble.build(world, size, (2, *shape), lambda n: inputs.particle(n, size)))
-    for cycle in range(1, config.cycles + 1):
-        key = Key(inputs.seed, cycle, minutes(inputs.time(cycle)))
-        state, info = step(key, state, inputs.observed(cycle))
-        yield stacked(state.ensemble)[:, -1], info
+def by_hand(config):
+    """Each cycle's info."""
+    da = hpcda.Assimilation(config)
+    state = da.start()
+    for _ in range(config.cycles):
+        state, info = da.step(state)
+        yield info
 
 
 @pytest.mark.parametrize(
@@ -49,26 +34,27 @@ def test_the_step_in_memory_and_a_campaign_on_two_ranks_agree(
 ):
     overrides = {"filter.method": method, "free.members": 0} | others
     two_ranks("run", tiny_config, "--out", tmp_path, *settings(overrides))
-    config = hpcda.load_config(tiny_config, overrides)
     analysis = xr.open_zarr(tmp_path / "analysis.zarr", chunks=None)
-    stored = Inputs(config).layout.stack(analysis)
-    for row, (members, info) in enumerate(in_memory(config)):
-        np.testing.assert_allclose(members, stored[row], atol=2e-3)
-        for name, value in reported(config.filter.build(), info).items():
+    for row, info in enumerate(by_hand(hpcda.load_config(tiny_config, overrides))):
+        stored = analysis[list(info.analysis)].isel(time=row)
+        xr.testing.assert_allclose(info.analysis, stored, atol=2e-3)
+        for name, value in info.diagnostics.items():
             np.testing.assert_allclose(analysis[name][row], value, rtol=1e-2, atol=1e-4)
+        feedback = hpcda.read_feedback(tmp_path, [row + 1])
+        pd.testing.assert_frame_equal(info.feedback, feedback, atol=2e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_without_observations_a_cycle_is_a_forecast(method):
-    config = hpcda.load_config("lorenz96", RING | {"filter.method": method})
-    inputs = Inputs(config)
-    parents = inputs.particle(0, 1) + np.arange(6, dtype=np.float32).reshape(6, 1, 1, 1, 1)
-    start = State(Ensemble.build(World(), 6, parents.shape[1:], parents.__getitem__))
-    step = kernel(config.filter.build(), MemoryEngine.of(World(), inputs))
-    children = stacked(step(Key(0, 1), start, None)[0].ensemble)
-    np.testing.assert_array_equal(children[:, 0], parents[:, 1])
-    noise = children[:, 1] - np.array([inputs.model().state(parent, 0) for parent in parents])
-    assert noise.std() == pytest.approx(0.2, rel=0.3)
+    da = hpcda.Assimilation("lorenz96", RING | {"filter.method": method})
+    start = da.start()
+    start.ensemble["state"] += start.ensemble.member
+    parents, model = start.ensemble.state.values[1], lorenz96(size=12).model
+    state, info = da.step(start, pd.DataFrame())
+    np.testing.assert_array_equal(state.ensemble.state[0], parents)
+    means = np.array([model.state(parent[None, ..., None], 0) for parent in parents])
+    assert (info.analysis.state - means[..., 0]).std() == pytest.approx(0.2, rel=0.3)
+    assert info.feedback.empty and info.background.equals(info.analysis)
 
 
 SHOWERS = """
@@ -111,6 +97,6 @@ def test_the_update_makes_no_rain_negative(method, tmp_path):
             "filter": {"method": method, "particles": 6},
         }
         config = hpcda.load_config("lorenz96", chosen | {"cycles": 6})
-        return min(members.min() for members, _ in in_memory(config))
+        return min(info.analysis[name].min() for info in by_hand(config))
 
     assert least("height") < 0 <= least("total_precipitation_12hr")

@@ -9,11 +9,11 @@ import xarray as xr
 
 import hpcda
 from fixtures.ring import QUIET_RING, RING, settings, states
-from hpcda.campaign.inputs import Inputs, twin
+from hpcda.campaign.inputs import Inputs
 from hpcda.cli import main
 from hpcda.data.grid import grid_of
+from hpcda.models.factory import load_model
 from hpcda.models.lorenz96 import lorenz96
-from hpcda.models.plugin import load_plugin
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 GLOBAL = """
@@ -65,7 +65,7 @@ def test_a_truth_goes_on_from_what_is_stored_on_other_ranks(
         np.testing.assert_allclose(states(tmp_path / "ranks", name), expected, atol=1e-4)
 
     # Another machine's spin-up ends elsewhere.
-    monkeypatch.setattr(twin, "starting_particle", lambda *_: np.ones((2, 1, 12, 1), "f4"))
+    monkeypatch.setattr(hpcda.Plugin, "starting_particle", lambda *_: np.ones((2, 1, 12, 1), "f4"))
     inputs = Inputs(hpcda.load_config("lorenz96", RING), tmp_path / "rounding")
     truth = [inputs.state(cycle) for cycle in range(-1, 9)]
     np.testing.assert_array_equal(truth, states(ring_campaign, "reference"))
@@ -83,7 +83,7 @@ def test_a_stored_truth_serves_as_a_file(ring_campaign, tmp_path):
 
 def kalman_mean(folder):
     """The example is linear and Gaussian, so this is the best estimate of its last state."""
-    model = load_plugin(f"{EXAMPLES / 'tracer.py'}:tracer", {}).model
+    model = load_model(f"{EXAMPLES / 'tracer.py'}:tracer", {}).model
     units = np.fft.fft2(np.eye(384).reshape(384, 16, 24))
     step, sources = (np.fft.ifft2(np.asarray(x) * units).real.reshape(384, 384).T for x in model)
     mean, covariance = np.zeros(384), np.zeros((384, 384))

@@ -7,7 +7,6 @@ import signal
 import socket
 import subprocess
 import sys
-from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from fixtures.made_up import MadeUp
 from hpcda.cli import main
 from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
-from hpcda.filtering.settings import MethodName
+from hpcda.filtering.settings import METHODS
 from hpcda.models.gencast import stand_ins
 from hpcda.verification.findings import Findings
 from hpcda.verification.health import surviving
@@ -115,7 +114,7 @@ def test_no_advice_is_to_lower_a_relaxation_of_0(relaxation, tmp_path):
     assert ("filter.relaxation" in warning["advice"]) == bool(relaxation)
 
 
-@pytest.mark.parametrize("method", get_args(MethodName))
+@pytest.mark.parametrize("method", METHODS)
 def test_each_method_has_its_own_health_and_advice(method, tmp_path):
     made = MadeUp(SMALL, members=3, free=2, error=2, spread=0.2, ancestors=1)
     made.settings = {"filter": {"method": method}}

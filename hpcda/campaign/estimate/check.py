@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,9 +15,10 @@ from hpcda.campaign.estimate.host_memory import host_bytes
 from hpcda.campaign.estimate.needs import Work, disk_bytes, ensemble_bytes
 from hpcda.campaign.inputs import Inputs
 from hpcda.cluster.resources import Shape
-from hpcda.config.loading import load_config
+from hpcda.config.loading import Source, load_config
 from hpcda.config.tables import Config
 from hpcda.data.times import show
+from hpcda.errors import InputError
 from hpcda.parallel.gpus import start_jax
 
 MAX_ROWS = 60  # of the printed table
@@ -47,7 +47,7 @@ class Needs:
 
 
 def check(
-    config: str | Path | Config, overrides: Mapping[str, Any] | None = None, gpu: str | None = None
+    config: Source, overrides: Mapping[str, Any] | None = None, gpu: str | None = None
 ) -> Needs:
     """Check every input as `run` would, then print and return what the campaign needs.
 
@@ -57,6 +57,8 @@ def check(
     if target := None if gpu is None else find_gpu(gpu):
         require_compiler()
     inputs = Inputs(load_config(config, overrides))
+    if target and inputs.forecaster:
+        raise InputError("hpcda does not compile a Forecaster, so it cannot size one. Omit --gpu.")
     inputs.examine()
     counts, shape = inputs.observing.counts(), Shape.of(inputs.config.slurm)
     disk = disk_bytes(inputs, int(counts.to_numpy().sum()))  # which also checks [output]
@@ -86,6 +88,8 @@ def check(
         else "Work: unknown, for the model's while loop",
         sep="\n",
     )
+    if inputs.forecaster:
+        print("These leave out the forecaster's own memory and work. hpcda.check_model tries it.")
     fits = None
     if on_gpu:
         fits, verdict = on_gpu.verdict(memory["particles"])

@@ -22,6 +22,8 @@ def rank_bytes(inputs: Inputs) -> int:
     slurm, shape = inputs.config.slurm, Shape.of(inputs.config.slurm)
     if not leaves_memory_to_us(slurm, slurm.options):
         return 0
+    if inputs.forecaster:
+        warn("The job's memory leaves out the forecaster's own. Add --mem to slurm.options for it.")
     estimate = sum(host_bytes(inputs).values())
     return max(estimate, report_bytes(inputs) // shape.tasks_per_node)  # rank 0 ends with a summary
 

@@ -43,7 +43,7 @@ class Work:
         self._inputs, self._y = inputs, y
         conditions = Conditions(_NUMBER, _NUMBER, _NUMBER, _NUMBER)
         self._free = self._guided = model, conditions
-        if y:
+        if y and inputs.config.filter.build().looks_ahead:
             focused = model if y.support is None else model.focus(y.support)
             spectrum = _blank_spectrum(inputs, model) if needs_spectrum(inputs) else None
             guided = conditions._replace(
@@ -56,12 +56,16 @@ class Work:
 
     @cached_property
     def forecast_flop(self) -> float:
-        """Of a sample without observations."""
+        """Of a sample without observations. A forecaster's is not known."""
+        if self._inputs.forecaster:
+            return 0
         return count_flop(self._trace(self._sample, self._free))
 
     @cached_property
     def guided_flop(self) -> float:
         """Of a guided sample, at most: a spectral solve may stop early."""
+        if self._guided is self._free:
+            return self.forecast_flop
         everywhere = count_flop(self._guided_program)
         if self._solver.guidance != "mmps":
             return everywhere
@@ -82,7 +86,10 @@ class Work:
 
     def batch_bytes(self) -> int:
         """The weights, graphs and temporaries of sampling one batch, as XLA lays them out here."""
-        program, batch = self._guided_program, self._config.model.batch
+        batch = self._config.model.batch
+        if self._inputs.forecaster:  # its arguments and results alone
+            return 5 * batch * state_bytes(self._inputs)
+        program = self._guided_program
         if batch > 1:
             numbers, particles = (
                 jax.ShapeDtypeStruct((batch, *single.shape), single.dtype)

@@ -12,10 +12,11 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from hpcda.campaign.inputs.loaders import AnyFrames, open_loader
+from hpcda.campaign.inputs.loaders import AnyFrames, PluginLoader, open_loader
 from hpcda.campaign.inputs.observing import Observing
 from hpcda.campaign.inputs.opening import open_reference, open_start
-from hpcda.campaign.inputs.rules import rules_of
+from hpcda.campaign.inputs.own_method import OwnMethod
+from hpcda.campaign.inputs.rules import Rules, rules_of
 from hpcda.campaign.inputs.stored_analysis import StoredAnalysis
 from hpcda.campaign.inputs.twin import TRUTH_KEY, Twin, truth_identity
 from hpcda.config.loading import check_published, load_config
@@ -25,10 +26,15 @@ from hpcda.data.gridded.pieces import SEA
 from hpcda.data.times import minutes, show
 from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError
+from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.observed import Observed
+from hpcda.filtering.particle import add_shift
+from hpcda.models.forecaster import Forecaster
 from hpcda.store import EnsembleStore, Keep, paths
 from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics
 from hpcda.store.record import ENSEMBLE_KEY, reports_key
+
+TWIN_NOISE = 0.01  # of a field's deviation over the grid
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +46,7 @@ class Inputs:
     rules of the campaign in `begun`, by default the one in `folder`.
 
     Attributes:
+        config: With the model's default method, if it named none.
         members: How many the start has.
         verified: How many cycles have a reference.
         seed: Of the noise. After another campaign's analysis it is not the config's, with which
@@ -47,12 +54,21 @@ class Inputs:
     """
 
     def __init__(
-        self, config: Config, folder: Path | None = None, begun: Path | None = None
+        self,
+        config: Config,
+        folder: Path | None = None,
+        begun: Path | None = None,
+        rules: Rules | None = None,
     ) -> None:
-        self.config = config
-        self._rules = rules_of(begun or folder)
+        self._rules = rules or rules_of(begun or folder)
         _refuse_unfetched(config)
+        self.own_method = OwnMethod(config.filter) if config.filter.build().is_own else None
         self.loader = open_loader(config.model, self._rules)
+        self._plugin = self.loader.plugin if isinstance(self.loader, PluginLoader) else None
+        self.forecaster = self._plugin if isinstance(self._plugin, Forecaster) else None
+        if isinstance(self.loader, PluginLoader):
+            config = self.loader.suited(config)
+        self.config = config
         self._start = start = open_start(config, self.loader, folder, _start_of)
         self.start, self.step = start.time, self.loader.step
         self.members = len(start.members) or 1
@@ -90,12 +106,29 @@ class Inputs:
 
     def particle(self, number: int, size: int) -> np.ndarray:
         """One of `size` at the start. The members are spread evenly over them."""
-        return self._member(number * self.members // size).copy()
+        particle = self._member(number * self.members // size).copy()
+        if self._starts_on_the_truth:
+            rng = Key(self.seed, 0).generator(Purpose.TWIN_START, number)
+            deviation = np.ma.masked_invalid(particle[1]).std(axis=(0, 1)).filled(0)
+            noise = TWIN_NOISE * deviation * rng.standard_normal(self.layout.shape)
+            particle = add_shift(particle, noise.astype(np.float32), self.layout.nonnegative)
+        return particle
+
+    @property
+    def starts_alike(self) -> bool:
+        """Whether all particles are the same at the start."""
+        return self.members == 1 and not self._starts_on_the_truth
+
+    @property
+    def _starts_on_the_truth(self) -> bool:
+        """A deterministic forecaster would never leave it, so its members get a little noise."""
+        start = self._start
+        return bool(self.forecaster) and start.source is start.twin and start.taken[1] == start.time
 
     def state(self, cycle: int) -> np.ndarray:
         """A starting frame of the first member, or the reference at a later cycle."""
         if cycle <= 0 or not self._reference:
-            return self.particle(0, 1)[cycle + 1]
+            return self._member(0)[cycle + 1].copy()
         return self._states(self._reference, self.time(np.array([cycle])))[0]
 
     def observed(self, cycle: int) -> Observed | None:
@@ -137,6 +170,7 @@ class Inputs:
         model = _file_digests(self.loader.files)
         model |= self.loader.examine(self.scaling, self._start.first.source)
         hashes = self._rules.mark | model | _file_digests(self.observing.network_files())
+        hashes |= _file_digests(self.own_method.files if self.own_method else {})
         hashes["the static fields"] = _digest(self._ground)
         hashes["the starting time"] = _digest(minutes(self.start))
         if self.config.model.factory:
@@ -155,6 +189,8 @@ class Inputs:
                 orientation.add(state, self._reference.source, self.time(cycle))
         self._check_orientation(orientation)
         self._check_land()
+        if isinstance(self.loader, PluginLoader):
+            self.loader.warn_if_unguidable(self.config, self._member(0))
         return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
 
     def _check_orientation(self, orientation: Orientation) -> None:
@@ -231,6 +267,8 @@ class Inputs:
 
     def _orography(self) -> np.ndarray | None:
         """The ground's height in m, if the model knows it."""
+        if self._plugin and self._plugin.orography is not None:
+            return np.asarray(self._plugin.orography, np.float32)
         channels = self._static.channels_of("geopotential_at_surface")
         return self._ground[..., channels[0]] / GRAVITY if channels else None
 

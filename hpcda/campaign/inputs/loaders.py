@@ -1,6 +1,7 @@
 """The model that a campaign runs, GenCast or a user's, and what follows from it for the inputs."""
 
 import hashlib
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +13,8 @@ import numpy as np
 
 from hpcda.campaign.inputs.plausibility import check_state, check_static
 from hpcda.campaign.inputs.rules import CURRENT_RULES, Rules
-from hpcda.config.tables import ModelTable, StatesTable
+from hpcda.config.loading import load_config
+from hpcda.config.tables import Config, ModelTable, StatesTable
 from hpcda.data.grid import Grid, Plane
 from hpcda.data.gridded import Frames
 from hpcda.data.gridded.pieces import SEA, Piece, long_name
@@ -23,19 +25,24 @@ from hpcda.data.times import STEP
 from hpcda.errors import InputError, naming
 from hpcda.importing import source_digest, source_file
 from hpcda.locations import locate
-from hpcda.models.conformity import check_shapes
+from hpcda.models.conformity import can_be_guided, check_gradient, check_shapes
+from hpcda.models.factory import BUILT_IN, find_factory, load_model
+from hpcda.models.forecaster import FILE_KEY, Forecaster
 from hpcda.models.gencast import Channels, Compute, GenCast, Scaling, Statistics, read_checkpoint
 from hpcda.models.gencast.forcings import FORCINGS
 from hpcda.models.gencast.model import check_weights
 from hpcda.models.gencast.network import Blueprint
 from hpcda.models.gencast.settings import Attention
 from hpcda.models.gencast.statistics import statistics_files
-from hpcda.models.plugin import BUILT_IN, find_factory, load_plugin
+from hpcda.models.plugin import Plugin
+from hpcda.store.record import FORECASTER, KIND_KEY
 
 AnyFrames = Frames | PlainFrames
 
 CHANGE = 0.3  # of the climate's deviation: what a user's model is taken to change by in a cycle
 _FAR = 6  # standard deviations, for the mean of a whole field
+
+logger = logging.getLogger(__name__)
 
 
 class Layouts(NamedTuple):
@@ -130,13 +137,38 @@ class PluginLoader:
         self._rules = rules
         factory = table.factory or ""
         with naming("model.factory"):
-            self.plugin = plugin = load_plugin(factory, table.options)
-            check_shapes(plugin)
+            self.plugin = plugin = load_model(factory, table.options)
+            if isinstance(plugin, Plugin):
+                check_shapes(plugin)
         self.step, self.frames, self.grid = plugin.step, plugin.frames, plugin.grid
         source = find_factory(factory)
         # hpcda's own code may change with a release, as it may for GenCast.
         file = None if source in BUILT_IN.values() else source_file(source, source_digest(source))
-        self.files = {"the file of model.factory": file} if file else {}
+        self.files = {FILE_KEY: file} if file else {}
+
+    def suited(self, config: Config) -> Config:
+        """The config, with this model's default method. One that it cannot run is refused."""
+        if not config.filter.build().looks_ahead:
+            return config
+        if isinstance(self.plugin, Plugin):
+            with naming("model.factory"):
+                check_gradient(self.plugin)
+            return config
+        if config.filter.names_its_method:
+            raise InputError(
+                f'filter.method = "{config.filter.method}" needs a denoiser, but the model is a '
+                'Forecaster. Set filter.method = "letkf", or leave the key out.'
+            )
+        return load_config(config, {"filter.method": "letkf"})
+
+    def warn_if_unguidable(self, config: Config, particle: np.ndarray) -> None:
+        guides = config.filter.build().looks_ahead
+        if guides and isinstance(self.plugin, Plugin) and not can_be_guided(self.plugin, particle):
+            logger.warning(
+                "The model's state does not change with z, so nothing guides it, and %s runs it "
+                'more often for no gain. Set filter.method = "letkf", or return hpcda.Forecaster.',
+                config.filter.method,
+            )
 
     def open(
         self, table: StatesTable, grid: Any, needs: Sequence[str] = (), masks: Sequence[Piece] = ()
@@ -161,9 +193,12 @@ class PluginLoader:
         return Climate(plugin.layout, mean, stddev, CHANGE * stddev, np.where(masked, 0, np.nan))
 
     def model(self, scaling: Any, support: np.ndarray | None) -> Any:
-        return self.plugin.model
+        """The arrays that go to the devices."""
+        return None if isinstance(self.plugin, Forecaster) else self.plugin.model
 
     def examine(self, scaling: Any, source: str) -> dict[str, str]:
+        if isinstance(self.plugin, Forecaster):
+            return {KIND_KEY: FORECASTER}
         digest = hashlib.sha256()
         for leaf in jax.tree.leaves(self.plugin.model):
             digest.update(np.asarray(leaf).tobytes())

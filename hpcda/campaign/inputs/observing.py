@@ -19,10 +19,13 @@ from hpcda.data.times import show
 from hpcda.errors import InputError
 from hpcda.filtering import constants
 from hpcda.filtering.keys import Purpose, random_key
+from hpcda.filtering.observed import Predictor
 from hpcda.models.gencast import Scaling
 from hpcda.observations.operators import Joined, Operator, Terrain, report_operator
+from hpcda.observations.plane import at_nodes
 from hpcda.observations.quality import STATUSES, Screen, Status, by_name
-from hpcda.observations.spool import Spool, find_files
+from hpcda.observations.readers import read_observations
+from hpcda.observations.spool import REPORTS, Spool, find_files, to_arrow
 from hpcda.observations.synthetic import SyntheticObservations
 from hpcda.observations.table import CycleTable, is_placed, stack_tables
 from hpcda.observations.tally import Tally
@@ -68,7 +71,7 @@ class Observing:
             raise InputError(
                 "observations.files needs a model on the globe. Use observations.synthetic."
             )
-        self._terrain = Terrain(orography)
+        self._terrain, self._stddev = Terrain(orography), scaling.stddev
         quality, networks = self._settings.quality, self._settings.synthetic
         self._screen = Screen(
             self._layout, scaling.mean, scaling.stddev, orography, quality, config.seed
@@ -109,7 +112,7 @@ class Observing:
         """Read every file and screen every cycle."""
         digests, rows, nodes, tally, has_heights = {}, 0, 0, Tally(), False
         for cycle in self._spool.counts if self._settings.files else ():
-            reports, in_window = self._read(cycle)
+            reports, in_window = self._read(self._spool, cycle)
             tally.add(screened := self._screen(reports, in_window))
             if in_window.any():
                 digests[cycle] = _digest(reports[in_window])
@@ -158,34 +161,70 @@ class Observing:
 
     def table(self, cycle: int) -> CycleTable | None:
         """A cycle's observations, if it has any."""
-        time, rows, nodes = self._time(cycle), self.survey.rows, self.survey.nodes
+        rows, nodes = self.survey.rows, self.survey.nodes
         operators, table, support = [], pd.DataFrame(), None
         if self._synthetic:
             operator, table = self._draw(self._synthetic, cycle)
             operators.append(operator)
         synthetic = len(table)
         if self._settings.files:
-            reports = self._screen(*self._read(cycle))
+            reports = self._screen(*self._read(self._spool, cycle))
             table = stack_tables(table, reports)
             if rows:
-                placed = reports[is_placed(reports)]
-                operators.append(
-                    report_operator(
-                        placed, self._layout, self._terrain, rows, self.survey.has_heights
-                    )
-                )
+                operators.append(self._operator(reports, rows, self.survey.has_heights))
             if nodes:
                 observed = self._support(reports)
                 padding = self._layout.grid.size + np.arange(nodes - len(observed))
                 support = np.concatenate([observed, padding]).astype(np.int32)
+        operator = operators[0] if len(operators) == 1 else Joined(tuple(operators))
+        return self._table(cycle, table, synthetic, operator, rows, support)
+
+    def given_table(self, cycle: int, given: pd.DataFrame | str | Path) -> CycleTable | None:
+        """A cycle's observations from this frame or file alone."""
+        if not isinstance(given, pd.DataFrame | str | Path):
+            raise InputError(
+                f"observations is a {type(given).__name__}. Give a data frame, or a file's path."
+            )
+        if isinstance(given, pd.DataFrame) and given.empty:
+            return None
+        if isinstance(self._layout.grid, Plane):
+            values, table = at_nodes(given, self._layout, self._stddev, self._time(cycle))
+            return self._table(cycle, self._as_exact(table, cycle), len(table), values, 0, None)
+
+        found = read_observations(given, **self._settings.read.model_dump())
+        spool = Spool([to_arrow(found, REPORTS)], self._start, cycle, self._step)
+        reports = self._screen(*self._read(spool, cycle))
+        if not (rows := self._rounded(int(is_placed(reports).sum()))):
+            logger.warning("No observation that was given serves %s.", show(self._time(cycle)))
+        operator: Operator = Joined(())
+        if rows:
+            operator = self._operator(reports, rows, bool(reports["height_level"].notna().any()))
+        is_focused = self.fixed_support() is not None
+        support = np.arange(self._layout.grid.size, dtype=np.int32) if is_focused else None
+        return self._table(cycle, reports, 0, operator, rows, support)
+
+    def _operator(self, reports: pd.DataFrame, rows: int, has_heights: bool) -> Operator:
+        placed = reports[is_placed(reports)]
+        return report_operator(placed, self._layout, self._terrain, rows, has_heights)
+
+    def _table(
+        self,
+        cycle: int,
+        table: pd.DataFrame,
+        synthetic: int,
+        operator: Predictor,
+        rows: int,
+        support: np.ndarray | None,
+    ) -> CycleTable | None:
+        """`rows` is the room for reports, after the `synthetic` rows."""
         if table.empty:
             return None
         floor = table["scale"] * by_name(table["variable"], self._floors, self._other_floor)
         return CycleTable(
-            time=time,
+            time=self._time(cycle),
             rows=table,
             synthetic=synthetic,
-            operator=operators[0] if len(operators) == 1 else Joined(tuple(operators)),
+            operator=operator,
             capacity=synthetic + rows,
             floor=floor.to_numpy()[is_placed(table)],
             support=support,
@@ -211,26 +250,26 @@ class Observing:
     def _time(self, cycle: int) -> np.ndarray:
         return self._start + self._step * np.asarray(cycle)
 
-    def _read(self, cycle: int) -> tuple[pd.DataFrame, np.ndarray]:
-        reports = self._spool.read(cycle)
+    def _read(self, spool: Spool, cycle: int) -> tuple[pd.DataFrame, np.ndarray]:
+        reports = spool.read(cycle)
         hours = np.abs(reports["time"].to_numpy() - self._time(cycle)) / np.timedelta64(1, "h")
         return reports, hours <= self._settings.window_hours
 
     def _draw(self, networks: SyntheticObservations, cycle: int) -> tuple[Operator, pd.DataFrame]:
         key = random_key(self._seed, Purpose.OBSERVATION_NOISE, cycle)
         drawn = networks.draw(key, self._truth(cycle), self._time(cycle))
-        error = np.asarray(drawn.error, float)
-        return cast(Operator, drawn.operator), networks.describe(self._time(cycle)).assign(
-            time=self._time(cycle),
-            station="",
-            elevation=np.nan,
+        table = networks.describe(self._time(cycle)).assign(
             value=np.asarray(drawn.values, float),
-            error=error,
-            instrument=error,
+            error=np.asarray(drawn.error, float),
             scale=np.asarray(drawn.scale, float),
             status=np.where(drawn.used, Status.USED, Status.UNDEFINED).astype(np.int8),
-            withheld=False,
         )
+        return cast(Operator, drawn.operator), self._as_exact(table, cycle)
+
+    def _as_exact(self, table: pd.DataFrame, cycle: int) -> pd.DataFrame:
+        """With the columns of screened reports, for rows that have no station and no screening."""
+        own = {"time": self._time(cycle), "instrument": table["error"], "withheld": False}
+        return table.assign(station="", elevation=np.nan, **own)
 
     def _support(self, reports: pd.DataFrame) -> np.ndarray:
         """The nodes that the networks and the screened reports may be assimilated at."""

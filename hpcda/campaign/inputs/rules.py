@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from hpcda.campaign.inputs.stored_analysis import is_campaign
 from hpcda.data.gridded import Frames
-from hpcda.observations.cache import cached_reports
+from hpcda.observations.cache import cached_reports, uncached_reports
 from hpcda.store.record import read_record
 
 
@@ -36,6 +36,7 @@ CURRENT_RULES = Rules(
     takes_described_grid=True,
     checks_orientation=True,
 )
+UNCACHED_RULES = CURRENT_RULES._replace(read_reports=uncached_reports)
 VERSION_1_RULES = Rules(
     mark={},
     open_frames=partial(Frames.open, version_1=True),

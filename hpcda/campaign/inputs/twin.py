@@ -20,8 +20,8 @@ from hpcda.data.times import minutes, show
 from hpcda.diffusion import DPMSolverMultistep, Sampler, noise_levels, sample
 from hpcda.diffusion.precision import full_precision
 from hpcda.errors import InputError
-from hpcda.filtering.keys import Purpose, random_key
-from hpcda.models.conformity import starting_particle
+from hpcda.filtering.keys import Key, Purpose, random_key
+from hpcda.models.forecaster import Forecaster
 from hpcda.models.plugin import Plugin
 from hpcda.models.protocol import Model
 from hpcda.store import open_store, paths
@@ -42,11 +42,13 @@ class Twin(PlainFrames):
     `folders` have stored of this truth stand, and the rest follow from them.
     """
 
-    def __init__(self, plugin: Plugin, config: Config, folders: Sequence[Path]) -> None:
+    def __init__(
+        self, plugin: Plugin | Forecaster, config: Config, folders: Sequence[Path]
+    ) -> None:
         if plugin.start is None:
             raise InputError(
                 "There is no file, and the model has no `start` to draw a truth from. "
-                "Set reference.path, or give the Plugin a start."
+                f"Set reference.path, or give the {type(plugin).__name__} a start."
             )
         self._plugin, self._folders, self._seed = plugin, folders, np.int32(config.truth_seed)
         self._identity = truth_identity(config)
@@ -73,8 +75,7 @@ class Twin(PlainFrames):
             known -= 1
         for index in range(known + 1, wanted + 1):
             particle = np.stack([self._state(index - 2), states[index - 1]])
-            when = self._seed, np.int32(index), minutes(self.times[index])
-            state = np.asarray(_draw(self._plugin.model, particle, *when))
+            state = self._next(particle, index)
             if (np.isfinite(particle).all(axis=0) & ~np.isfinite(state)).any():
                 raise InputError(
                     f"The model's own run turns non-finite at {show(self.times[index])}, step "
@@ -83,10 +84,17 @@ class Twin(PlainFrames):
             states[index] = state
         return states[wanted]
 
+    def _next(self, particle: np.ndarray, index: int) -> np.ndarray:
+        if isinstance(self._plugin, Forecaster):
+            seeds = Key(self._seed.item(), index).seeds(Purpose.TWIN_TRUTH, 1)
+            return self._plugin.next_states([particle], self.times[index], seeds)[0]
+        when = self._seed, np.int32(index), minutes(self.times[index])
+        return np.asarray(_draw(self._plugin.model, particle, *when))
+
     @cached_property
     def _states(self) -> dict[int, np.ndarray]:
         key = random_key(self._seed.item(), Purpose.TWIN_TRUTH, 0)
-        states = dict(enumerate(starting_particle(self._plugin, key)))
+        states = dict(enumerate(self._plugin.starting_particle(key)))
         for folder in self._folders:
             with suppress(InputError):  # none yet, or a damaged one, which the run replaces
                 states |= self._stored(folder)

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.programs.forecasts import Runner, denoising
 from hpcda.data.grid import Grid, Plane
 from hpcda.data.times import minutes
 from hpcda.diffusion.bases import Basis, Harmonics, PlaneWaves
@@ -22,9 +23,10 @@ SAMPLED_NODES, MIN_DRAWS, MAX_DRAWS = 2**14, 8, 1024
 AfterBatch = Callable[[int], None]  # which is given how many draws this rank has just made
 
 
-def needs_spectrum(inputs: Inputs) -> bool:
+def needs_spectrum(inputs: Inputs, observed: bool = False) -> bool:
+    """`observed` says that there are observations, whatever the config has."""
     config = inputs.config
-    observed = config.observations.files or config.observations.synthetic
+    observed |= bool(config.observations.files or config.observations.synthetic)
     return bool(
         observed and config.filter.build().looks_ahead and config.sampler.guidance != "mmps"
     )
@@ -57,9 +59,10 @@ def draws_by_turn(inputs: Inputs) -> tuple[int, int]:
 
 
 def estimate_spectrum(
-    world: World, inputs: Inputs, model: CompiledModel, after_batch: AfterBatch = lambda _: None
+    world: World, inputs: Inputs, runner: Runner, after_batch: AfterBatch = lambda _: None
 ) -> Spectrum:
     """Every rank calls this."""
+    model = denoising(runner)
     basis = basis_for(inputs.layout.grid, model.z_shape)
     draws = _draws(world, inputs, model, after_batch)
     return world.on_root(lambda: Spectrum.estimate(basis, draws, model.noise_covariance))

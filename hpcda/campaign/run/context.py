@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.programs.forecasts import Runner
 from hpcda.campaign.programs.free_draws import FreeDraws
 from hpcda.campaign.run.tables import Tables
 from hpcda.parallel import BackgroundWriter, World
@@ -16,7 +16,7 @@ class RunContext(NamedTuple):
 
     world: World
     inputs: Inputs
-    model: CompiledModel
+    model: Runner
     writer: BackgroundWriter
     free_draws: FreeDraws
     tables: Tables

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from hpcda.campaign.programs.forecasts import denoising
 from hpcda.campaign.programs.spectrum import (
     basis_for,
     draws_by_turn,
@@ -56,7 +57,8 @@ class CycledEnsemble:
         key, info = Key(context.inputs.seed, cycle, int(minutes(time))), None
         if method:
             state = State(self._held.pop(), self._memory)
-            (ensemble, self._memory), info = kernel(method, engine)(key, state, engine.y)
+            step = kernel(method, engine, context.inputs.own_method)
+            (ensemble, self._memory), info = step(key, state, engine.y)
             del state
         else:
             ensemble = engine.sample(key, self._held.pop(), None, False)
@@ -87,7 +89,7 @@ class CycledEnsemble:
         size, shape = self._store.members, (2, *inputs.layout.shape)
         if self.cycles:
             return Ensemble.build(world, size, shape, lambda n: self._store.read(self.cycles, n))
-        if inputs.members > 1:
+        if not inputs.starts_alike:
             return Ensemble.build(world, size, shape, lambda n: inputs.particle(n, size))
         start = world.on_root(lambda: inputs.particle(0, size))
         return Ensemble.build(world, size, shape, lambda _: start)
@@ -97,7 +99,9 @@ def _campaign_spectrum(context: RunContext, folder: Path) -> Spectrum:
     """The one in the campaign's folder, which is estimated if there is none."""
     world, inputs, model = context.world, context.inputs, context.model
     if stored := world.on_root(lambda: read_spectrum(folder)):
-        return world.replicate(Spectrum(basis_for(inputs.layout.grid, model.z_shape), *stored))
+        return world.replicate(
+            Spectrum(basis_for(inputs.layout.grid, denoising(model).z_shape), *stored)
+        )
     context.stages.begin("Drawing the spectrum", math.prod(draws_by_turn(inputs)))
     spectrum = estimate_spectrum(world, inputs, model, context.after_batch)
     world.on_root(lambda: write_spectrum(folder, spectrum))

@@ -43,7 +43,7 @@ def draw_if_due(
     skip = set(range(parents.size)) - set(far_apart(count, parents.size))
     conditions = conditions._replace(purpose=np.int32(Purpose.PREDICTIVE_CHECK))
     own: dict[int, np.ndarray] = {}
-    batches = context.model.sample(copies, conditions, skip, y.support, shifts=shifts)
+    batches = context.model.sample(copies, conditions, skip, y.support, None, shifts)
     for numbers, (particles, finite, _) in batches:
         sound = zip(np.array(numbers, int)[finite].tolist(), particles[finite], strict=True)
         own |= {number: y.listed(row) for number, row in predict(y, dict(sound)).items()}

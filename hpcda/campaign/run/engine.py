@@ -1,14 +1,12 @@
 """The engine that runs a filter's model on an ensemble in memory, on one rank or many."""
 
 from collections.abc import Iterator, Sequence
-from typing import Self
 
 import numpy as np
 
-from hpcda.campaign.inputs import Inputs
-from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.programs.forecasts import Runner, denoising
 from hpcda.campaign.programs.free_draws import FreeDraws
-from hpcda.campaign.programs.spectrum import estimate_spectrum, needs_spectrum
+from hpcda.campaign.run.screening import check_background
 from hpcda.campaign.run.stopwatch import Stopwatch
 from hpcda.data.layout import Layout
 from hpcda.diffusion.spectrum import Spectrum
@@ -18,38 +16,45 @@ from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.observed import Observed
 from hpcda.filtering.particle import Conditions
 from hpcda.filtering.records import Info, Weights
+from hpcda.observations.table import CycleTable
 from hpcda.parallel import Ensemble, Traffic, World
+from hpcda.store.plan import BackgroundCheck
 
 
 class MemoryEngine:
-    """A `filtering.engine.Engine` that keeps nothing and rejects nothing. Every rank makes one.
+    """A `filtering.engine.Engine` for one cycle, which saves nothing. Every rank makes one.
 
-    A campaign's `StoredEngine` is this with files and quality control.
+    A campaign's `StoredEngine` is this with files.
+
+    Attributes:
+        y: The cycle's observations, less those that the forecast's `check` has rejected.
+        lineage: For each particle now, the one of the cycle before that it descends from.
+        replaced: Which draws were not finite.
     """
 
     _purpose = Purpose.PROPOSAL
     _free_draws: FreeDraws | None = None
+    _table: CycleTable | None = None  # on rank 0
+    y: Observed | None = None
+    check: BackgroundCheck | None = None
 
-    def __init__(self, model: CompiledModel, layout: Layout, spectrum: Spectrum | None) -> None:
-        self._model, self._spectrum = model, spectrum
+    def __init__(
+        self, world: World, model: Runner, layout: Layout, size: int, spectrum: Spectrum | None
+    ) -> None:
+        self._world, self._model, self._spectrum = world, model, spectrum
         self.domain, self.nonnegative = layout.grid, layout.nonnegative
         self.timed, self.traffic = Stopwatch(), Traffic(0, 0)
-
-    @classmethod
-    def of(cls, world: World, inputs: Inputs) -> Self:
-        model = CompiledModel(world, inputs)
-        spectrum = estimate_spectrum(world, inputs, model) if needs_spectrum(inputs) else None
-        return cls(model, inputs.layout, world.replicate(spectrum))
+        self.lineage, self.replaced = np.arange(size), np.zeros(size, bool)
 
     def expect(self, key: Key, parents: Ensemble) -> Ensemble:
         self._begin("looking ahead", parents.size)
-        batches = self._model.expect(parents, self._conditions(key))
+        batches = denoising(self._model).expect(parents, self._conditions(key))
         return parents.replaced(self._looked_ahead(batches).pop)
 
     def look_ahead(self, key: Key, parents: Ensemble, y: Observed) -> ByNumber:
         self._begin("looking ahead", parents.size)
         conditions = self._conditions(key)._replace(observations=y.one_by_one())
-        return self._looked_ahead(self._model.look_ahead(parents, conditions))
+        return self._looked_ahead(denoising(self._model).look_ahead(parents, conditions))
 
     def probe(self, key: Key, parents: Ensemble, numbers: Sequence[int]) -> ByNumber:
         if numbers:
@@ -79,10 +84,11 @@ class MemoryEngine:
         for numbers, draws in self._model.sample(parents, conditions, set(), support, None, shifts):
             drawn.update(zip(numbers, draws.child, strict=True))
             failed[numbers] = ~draws.finite
-        sources = stand_ins(parents.world.sum(failed) > 0, key.cycle)
-        return self.resample(parents.replaced(drawn.pop), sources)
+        self.replaced = self._world.sum(failed) > 0
+        return self.resample(parents.replaced(drawn.pop), stand_ins(self.replaced, key.cycle))
 
     def resample(self, ensemble: Ensemble, ancestors: np.ndarray) -> Ensemble:
+        self.lineage = self.lineage[ancestors]
         if not np.array_equal(ancestors, np.arange(ensemble.size)):
             with self.timed("exchange"):
                 ensemble, self.traffic = ensemble.resample(ancestors)
@@ -91,7 +97,13 @@ class MemoryEngine:
     def screen(
         self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
     ) -> Observed | None:
+        if not self.recall():
+            y, self.check = check_background(self._world, self._table, y, predicted.values(), noise)
+            self.y = y
         return y if y.count else None
+
+    def keep_background(self, members: Ensemble) -> None:
+        pass
 
     def keep_weights(self, weights: Weights) -> None:
         pass
@@ -141,8 +153,8 @@ def stand_ins(failed: np.ndarray, cycle: int) -> np.ndarray:
     if not len(sound):
         raise RunError(
             f"Every particle of cycle {cycle} turned non-finite; the cycles before it are whole. "
-            "In a new folder, try more sampler.steps, a larger observation error, or "
-            'model.precision = "float32".'
+            "Check the model. For a diffusion model, try more sampler.steps, a larger observation "
+            'error or model.precision = "float32", in a new folder.'
         )
     sources[failed] = sound[np.arange(count) * len(sound) // max(count, 1)]
     return sources

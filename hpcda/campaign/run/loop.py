@@ -2,8 +2,8 @@
 
 import gc
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 from hpcda.campaign.estimate.gpu.absence import cpu_warning
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.programs.compilation import compilation_cache
-from hpcda.campaign.programs.compiled import CompiledModel
+from hpcda.campaign.programs.forecasts import Runner, runner_for
 from hpcda.campaign.programs.free_draws import FreeDraws
 from hpcda.campaign.run.allocation import explaining_allocation
 from hpcda.campaign.run.context import RunContext
@@ -24,14 +24,15 @@ from hpcda.cluster.requeue import Requeuer
 from hpcda.cluster.signals import Stopped, StopRequest
 from hpcda.config.tables import Config
 from hpcda.data.times import show
+from hpcda.errors import UserCodeError
 from hpcda.parallel import BackgroundWriter, World
 from hpcda.progress import Progress, Stages
 from hpcda.store import EnsembleStore, lock, paths, write_reference
 from hpcda.store.files import remove_drafts, writing
 from hpcda.store.plan import take_over
-from hpcda.store.record import as_begun, keep_record
+from hpcda.store.record import allow_mending, as_begun, keep_record
 
-Compiler = Callable[[World, Inputs], CompiledModel]
+Compiler = Callable[[World, Inputs], Runner]
 
 
 def run_campaign(
@@ -40,7 +41,7 @@ def run_campaign(
     folder: Path,
     request: StopRequest,
     finish: Callable[[], None],
-    compiler: Compiler = CompiledModel,
+    compiler: Compiler = runner_for,
 ) -> None:
     """Complete every cycle that `folder` lacks. Rank 0 then calls `finish`, under the lock.
 
@@ -65,7 +66,7 @@ def _run_locked(
     finish: Callable[[], None],
     compiler: Compiler,
 ) -> None:
-    with explaining_allocation(config.model), ExitStack() as stack:
+    with explaining_allocation(config.model), _mendable(world, folder), ExitStack() as stack:
         share_programs = stack.enter_context(compilation_cache())
         with world.agreeing():
             inputs = Inputs(config, folder)
@@ -93,6 +94,17 @@ def _run_locked(
         world.on_root(finish)
 
 
+@contextmanager
+def _mendable(world: World, folder: Path) -> Iterator[None]:
+    """A campaign refuses a changed file, but not one whose code has stopped it."""
+    try:
+        yield
+    except UserCodeError as error:
+        if world.is_root and allow_mending(folder, error.file):
+            _log(folder, f"{error} The next run accepts a change to {error.file}.")
+        raise
+
+
 def _prepare(
     inputs: Inputs, folder: Path, stores: list[EnsembleStore], hashes: dict[str, str]
 ) -> None:
@@ -117,7 +129,7 @@ def _prepare(
 def _run_cycles(
     world: World,
     inputs: Inputs,
-    model: CompiledModel,
+    model: Runner,
     writer: BackgroundWriter,
     stores: list[EnsembleStore],
     done: list[int],

@@ -4,16 +4,15 @@ Only rank 0 has the `table`. Every rank calls each function.
 """
 
 from collections.abc import Callable, Collection, Iterable
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from hpcda.filtering.observed import Observed
 from hpcda.filtering.particle import predict
 from hpcda.observations.departures import Statistics
 from hpcda.observations.table import ESTIMATES, CycleTable
 from hpcda.parallel import Ensemble, World
-from hpcda.store.feedback import write_feedback
 from hpcda.store.plan import BackgroundCheck
 
 
@@ -46,20 +45,18 @@ def check_background(
     return y, BackgroundCheck(verdict, *_estimates(world, y, predicted))
 
 
-def feedback_writer(
-    folder: Path,
-    cycle: int,
+def feedback_table(
     table: CycleTable | None,
     y: Observed | None,
     check: BackgroundCheck | None,
     analysis: Ensemble,
-) -> Callable[[], None]:
-    """What rank 0 calls to write what became of each report."""
+) -> Callable[[], pd.DataFrame | None]:
+    """What rank 0 calls to get what became of each report."""
     verdict, estimates = np.zeros(0, np.int8), [np.zeros(0)] * len(ESTIMATES)
     if y and check:
         verdict, *estimates = check
         estimates += _estimates(analysis.world, y, predict(y, analysis.own).values())
-    return lambda: write_feedback(folder, cycle, table and table.feedback(verdict, estimates))
+    return lambda: table.feedback(verdict, estimates) if table else None
 
 
 def _estimates(world: World, y: Observed, predicted: Collection[np.ndarray]) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from hpcda.campaign.run.context import RunContext
 from hpcda.campaign.run.draws import draw_if_due
 from hpcda.campaign.run.engine import MemoryEngine, stand_ins
 from hpcda.campaign.run.open_cycle import OpenCycle
-from hpcda.campaign.run.screening import check_background, feedback_writer
+from hpcda.campaign.run.screening import feedback_table
 from hpcda.diffusion.spectrum import Spectrum
 from hpcda.filtering.engine import ByNumber
 from hpcda.filtering.keys import Key, Purpose
@@ -16,9 +16,9 @@ from hpcda.filtering.observed import Observed
 from hpcda.filtering.particle import Conditions
 from hpcda.filtering.records import Info, Memory, Predictions, Weights
 from hpcda.filtering.settings import Filter
-from hpcda.observations.table import CycleTable
 from hpcda.parallel import Ensemble
 from hpcda.store import EnsembleStore
+from hpcda.store.feedback import write_feedback
 from hpcda.store.predictions import MAX_VALUES, write_predictions
 from hpcda.store.restart import Restart
 
@@ -28,10 +28,6 @@ class StoredEngine(MemoryEngine):
 
     It saves each finished piece to the `files`. What an earlier run saved is returned in place of
     computing it.
-
-    Attributes:
-        y: The cycle's observations, less those that the forecast has rejected so far.
-        lineage: For each particle now, the one of the cycle before that it descends from.
     """
 
     def __init__(
@@ -41,14 +37,13 @@ class StoredEngine(MemoryEngine):
         method: Filter | None,
         spectrum: Spectrum | None,
     ) -> None:
-        super().__init__(context.model, context.inputs.layout, spectrum)
-        self._context, self._world = context, context.world
-        self._files, self._method = files, method
+        size, layout = files.store.members, context.inputs.layout
+        super().__init__(context.world, context.model, layout, size, spectrum)
+        self._context, self._files, self._method = context, files, method
         self._purpose = Purpose.PROPOSAL if method else Purpose.FREE_FORECAST
         self._free_draws, self._is_saved = context.free_draws, False
         self._can_be_smoothed = context.inputs.config.output.keeps_everything
-        self._table: CycleTable | None = None
-        self.cycle, self.lineage = files.number, np.arange(files.store.members)
+        self.cycle, self.check = files.number, files.plan.check
         self.y = context.world.on_root(self._read_observations) if method else None
 
     def forecast(self, key: Key, parents: Ensemble, antithetic: bool) -> Ensemble:
@@ -74,18 +69,11 @@ class StoredEngine(MemoryEngine):
         with self.timed("sample"):
             return self._draw(parents, y, conditions, self._files.store, shifts)
 
-    def resample(self, ensemble: Ensemble, ancestors: np.ndarray) -> Ensemble:
-        self.lineage = self.lineage[ancestors]
-        return super().resample(ensemble, ancestors)
-
     def screen(
         self, y: Observed, predicted: ByNumber, noise: np.ndarray | float = 0.0
     ) -> Observed | None:
         self._begin("updating" if self._method and self._method.is_kalman else "weighing")
-        if not self.recall():
-            y, check = check_background(self._world, self._table, y, predicted.values(), noise)
-            self.y, self._files.plan = y, self._files.plan._replace(check=check)
-        return super().screen(y, predicted)
+        return super().screen(y, predicted, noise)
 
     def keep_weights(self, weights: Weights) -> None:
         if self._can_be_smoothed:
@@ -103,7 +91,7 @@ class StoredEngine(MemoryEngine):
     def settle(self, info: Info) -> None:
         if not self.recall():
             with self.timed("write"):
-                self._files.settle(self._files.plan._replace(info=info))
+                self._files.settle(self._files.plan._replace(check=self.check, info=info))
 
     def recall(self) -> Info | None:
         return self._files.plan.info
@@ -114,8 +102,8 @@ class StoredEngine(MemoryEngine):
         if not self._is_saved:
             files.write(ensemble.numbers, list(ensemble.own.values()), files.store)
         if self._method:
-            arguments = self._table, self.y, files.plan.check, ensemble
-            files.write_on(0, feedback_writer(files.folder, self.cycle, *arguments))
+            table = feedback_table(self._table, self.y, self.check, ensemble)
+            files.write_on(0, lambda: write_feedback(files.folder, self.cycle, table()))
             if self._method.is_kalman:
                 files.remember(memory)
 
@@ -132,7 +120,7 @@ class StoredEngine(MemoryEngine):
 
     def _read_observations(self) -> Observed | None:
         self._table = table = self._context.tables.take(self.cycle)
-        check = self._files.plan.check
+        check = self.check
         return table.observed(check.verdict if check else table.unchecked()) if table else None
 
     def _draw(

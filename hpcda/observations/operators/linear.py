@@ -38,6 +38,17 @@ class Nodes:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Values:
+    """Some values of a state, by their places in it."""
+
+    places: Any
+
+    def __call__(self, state: Array) -> Array:
+        return state.ravel()[self.places]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Blocks:
     """Means of the same channels over groups of nodes. Rows go block by block.
 

@@ -1,10 +1,14 @@
 """Delimited text, Parquet and data frames, each as a header above pieces of text cells."""
 
 import csv
+import hashlib
+import io
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, islice
+from pathlib import Path
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -265,6 +269,31 @@ class Frame(_Typed):
             rows = self._frame.iloc[start : start + PIECE_ROWS]
             texts = (_as_text(rows.iloc[:, at]) for at in columns.values())
             yield self._piece(texts, pd.RangeIndex(start, start + len(rows), name="row"), columns)
+
+    def as_parquet(self) -> bytes:
+        """A file that reads as this frame does."""
+        pairs = zip(self.header, self.units or [""] * len(self.header), strict=True)
+        titles = [f"{title} ({unit})" if unit else title for title, unit in pairs]
+        if len(set(titles)) < len(titles):
+            raise InputError("The data frame has two columns of one name. Rename or drop one.")
+        rows = self._frame.iloc[int(bool(self.units) and self._frame.columns.nlevels == 1) :]
+        texts = [_as_text(rows.iloc[:, at]) for at in range(len(titles))]
+        pq.write_table(pa.table(texts, titles), stream := io.BytesIO())
+        return stream.getvalue()
+
+
+def save_frame(frame: pd.DataFrame, folder: Path) -> Path:
+    """As a file that is named after its content."""
+    content = Frame(Source("the data frame", io.BytesIO), frame).as_parquet()
+    path = folder / f"data-frame-{hashlib.sha256(content).hexdigest()[:16]}.parquet"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (draft := folder / f"{uuid4().hex}.draft").write_bytes(content)
+        return draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot save the data frame in {folder}: {error.strerror}. Give a file instead."
+        ) from error
 
 
 def count_known(titles: Sequence[str], options: ReadOptions) -> int:
