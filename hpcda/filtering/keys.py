@@ -35,6 +35,11 @@ def random_key(seed: Scalar, purpose: Scalar, cycle: Scalar, number: Scalar = 0)
     return key
 
 
+@jax.jit
+def _key_data(*parts: Scalar) -> Array:
+    return jax.random.key_data(random_key(*parts))
+
+
 class Key(NamedTuple):
     """What sets a cycle's draws apart. `time` is that of its new state, as the model reads it."""
 
@@ -44,8 +49,8 @@ class Key(NamedTuple):
 
     def generator(self, purpose: Purpose, number: int = 0) -> np.random.Generator:
         """For draws on the host: JAX draws only float32 unless 64-bit mode is on."""
-        key = random_key(self.seed, purpose, self.cycle, number)
-        return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        parts = map(np.int32, (self.seed, purpose, self.cycle, number))
+        return np.random.default_rng(np.asarray(_key_data(*parts)))
 
     def seeds(self, purpose: Purpose, count: int) -> np.ndarray:
         """By number, for a forecaster. They fit an int32, and do not depend on the count."""
