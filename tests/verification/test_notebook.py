@@ -1,9 +1,9 @@
-"""examples/mini.ipynb runs as it is written, but with a small demo in its settings."""
+"""The notebooks run as they are written, but smaller."""
 
 import re
 import sys
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -15,7 +15,8 @@ import hpcda
 from hpcda.api import default_folder
 from hpcda.downloads.official import OBJECTS
 
-NOTEBOOK = nbformat.read(Path(__file__).parents[2] / "examples" / "mini.ipynb", nbformat.NO_CONVERT)
+EXAMPLES = Path(__file__).parents[2] / "examples"
+NOTEBOOK = nbformat.read(EXAMPLES / "mini.ipynb", nbformat.NO_CONVERT)
 CODE = {cell.id: cell.source for cell in NOTEBOOK.cells if cell.cell_type == "code"}
 SMALLER = {"cycles": 2, "filter.particles": 2, "sampler.steps": 2, "sampler.iterations": 1}
 
@@ -75,3 +76,20 @@ def test_its_figures_show_the_campaign(tmp_path, monkeypatch, capsys, no_figures
     monkeypatch.setitem(sys.modules, "google.colab", colab)
     exec(CODE["report"], names)
     assert saved == [str(report)]
+
+
+def test_the_notebook_that_steps_by_hand_runs(tmp_path, monkeypatch, capsys):
+    notebook = nbformat.read(EXAMPLES / "by-hand.ipynb", nbformat.NO_CONVERT)
+    nbformat.validate(notebook)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "notebook", cells := ModuleType("notebook"))
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            assert not cell.outputs
+            exec(cell.source.replace("CYCLES = 60", "CYCLES = 20"), vars(cells))
+    plt.close("all")
+    assert cells.increment.idxmax() == 21 and cells.increment[0] == 0
+    before, after = map(float, re.findall(r"bias is (\S+)", capsys.readouterr().out))
+    assert 0 < after < before
+    assert cells.skill.axes[0].lines[0].get_ydata().max() < 1
+    assert not list(tmp_path.iterdir())

@@ -73,7 +73,7 @@ class CycledEnsemble:
             rows |= reported(method, info) | moved
             notes.append(_describe(method, info))
         if replaced := files.plan.replaced.sum():
-            notes.append(f"{replaced} non-finite replaced")
+            notes.append(f"{replaced} non-finite replaced" + " in the free ensemble" * (not method))
         self._closing = files.complete(time, mean, spread, rows)
         self.cycles = cycle
         self._hold(ensemble)
