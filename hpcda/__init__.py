@@ -26,6 +26,7 @@ _HOMES = {
     "download_ifs": "downloads.analyses",
     "download_observations": "downloads.observations",
     "forecast": "api",
+    "from_earth2studio": "models.earth2studio",
     "load_config": "config.loading",
     "noise_denoiser": "models.adapters",
     "open_store": "store",

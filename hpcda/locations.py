@@ -21,6 +21,11 @@ CHECKPOINTS = {
 }
 STATISTICS = "gencast/stats"
 TRAJECTORY = "gencast/dataset/source-era5_date-2019-03-29_res-1.0_levels-13_steps-30.nc"
+WEATHERNEXT2_MINI = (
+    "weathernext2/params/WeatherNextCyclones_Mini_<2024.npz",
+    "weathernext2/dataset/"
+    "source-hres_forecast_init-2024-10-07 00:00:00_res-1.0_levels-13_steps-30.nc",
+)
 
 
 def cache_folder() -> Path:
@@ -53,6 +58,8 @@ def locate(name: str) -> Path:
 
 def _how_to_get(key: str) -> str:
     """Of the downloads that bring it, the one whose checkpoint is here has the least to fetch."""
+    if key in WEATHERNEXT2_MINI:
+        return "Run `hpcda download weathernext2-mini` on a machine with internet access"
     names = [name for name, checkpoint in CHECKPOINTS.items() if checkpoint == key]
     names += {STATISTICS: list(CHECKPOINTS), TRAJECTORY: ["paper", "mini"]}.get(key.rstrip("/"), [])
     if not names:

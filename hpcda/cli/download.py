@@ -1,4 +1,4 @@
-"""Get GenCast's official files into the cache, or a campaign's data for dates of your choice.
+"""Get DeepMind's official files into the cache, or a campaign's data for dates of your choice.
 
 A download that was cut short goes on when you run the same command.
 
@@ -76,7 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         metavar="NAME",
         help="paper (the default), paper-blocks, paper-stations, mini, 1p0deg, 0p25deg, "
-        "operational; "
+        "operational, weathernext2-mini; "
         f"or, on its own, a download by date: {', '.join(_KINDS)}",
     )
     parser.add_argument(

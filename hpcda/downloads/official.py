@@ -1,4 +1,4 @@
-"""GenCast's official files, kept in the cache under their names in the bucket."""
+"""DeepMind's official files, kept in the cache under their names in the bucket."""
 
 import sys
 import zipfile
@@ -10,7 +10,7 @@ import numpy as np
 from hpcda.data.licence import OFFICIAL_TERMS, is_former_terms
 from hpcda.downloads.transfer import save, server_address
 from hpcda.errors import InputError, RunError, suggest
-from hpcda.locations import CHECKPOINTS, STATISTICS, TRAJECTORY, cache_folder
+from hpcda.locations import CHECKPOINTS, STATISTICS, TRAJECTORY, WEATHERNEXT2_MINI, cache_folder
 
 BUCKET = "dm_graphcast"
 
@@ -20,6 +20,13 @@ _STATISTICS = [
 OBJECTS = {name: (checkpoint, *_STATISTICS) for name, checkpoint in CHECKPOINTS.items()}
 OBJECTS["paper"] += (TRAJECTORY,)
 OBJECTS |= dict.fromkeys(["paper-blocks", "paper-stations"], OBJECTS["paper"])
+OBJECTS["weathernext2-mini"] = WEATHERNEXT2_MINI
+
+_WEATHERNEXT2_TERMS = (
+    "CC BY 4.0 (https://creativecommons.org/licenses/by/4.0/). Source: "
+    "https://github.com/google-deepmind/weathernext#license"
+)
+_HRES_CREDIT = "The data are ECMWF's (www.ecmwf.int), as modified by Google, under CC BY 4.0."
 
 
 def download(*names: str, server: str | None = None) -> list[Path]:
@@ -53,10 +60,13 @@ def _fetch(address: str, key: str) -> None:
     if not path.exists():
         save(f"{address}/{BUCKET}/{quote(key)}", path)
     if path.suffix == ".npz":
-        print(f"The weights' licence: {_licence(path)}", flush=True)
+        terms = _WEATHERNEXT2_TERMS if key in WEATHERNEXT2_MINI else OFFICIAL_TERMS
+        print(f"The weights' licence: {_licence(path, terms)}", flush=True)
+    elif key in WEATHERNEXT2_MINI:
+        print(_HRES_CREDIT, flush=True)
 
 
-def _licence(checkpoint: Path) -> str:
+def _licence(checkpoint: Path, terms: str) -> str:
     try:
         with zipfile.ZipFile(checkpoint), np.load(checkpoint, allow_pickle=False) as archive:
             own = str(archive["license"]).strip()
@@ -64,5 +74,5 @@ def _licence(checkpoint: Path) -> str:
         raise InputError(
             f"{checkpoint} is not a whole checkpoint ({error}). Delete it, and download it again."
         ) from error
-    outdated = not own or is_former_terms(own)
-    return OFFICIAL_TERMS + ("" if outdated else f"\nThe checkpoint itself says: {own}")
+    outdated = not own or (terms == OFFICIAL_TERMS and is_former_terms(own))
+    return terms + ("" if outdated else f"\nThe checkpoint itself says: {own}")

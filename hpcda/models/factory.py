@@ -10,7 +10,10 @@ from hpcda.models.forecaster import Forecaster
 from hpcda.models.plugin import Plugin
 
 ENTRY_POINTS = "hpcda.models"
-BUILT_IN = {"lorenz96": "hpcda.models.lorenz96:lorenz96", "physics": "hpcda.models.physics:physics"}
+BUILT_IN = {
+    name: f"hpcda.models.{name}:{name}"
+    for name in ("earth2studio", "lorenz96", "physics", "weathernext2")
+}
 
 
 def find_factory(factory: str) -> str:
