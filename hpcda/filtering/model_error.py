@@ -65,8 +65,14 @@ def remember(memory: Memory, mean: np.ndarray) -> Memory:
     most = changes_kept(older.nbytes)
     if len(memory.changes) >= most and memory.cycles % constants.RENEWAL_CYCLES:
         return memory
-    changes = finite(newer - older), *memory.changes[: most - 1]
+    changes = finite(newer - _before(mean)), *memory.changes[: most - 1]
     return memory._replace(changes=changes, renewals=memory.renewals + 1)
+
+
+def _before(mean: np.ndarray) -> np.ndarray:
+    """What a cycle's change is taken from. Persistence has none, so a column's drift stands in."""
+    older, newer = mean
+    return np.roll(newer, 1, axis=1) if np.array_equal(older, newer, equal_nan=True) else older
 
 
 def pull_of(domain: Domain, memory: Memory, state: np.ndarray) -> np.ndarray:
@@ -112,7 +118,7 @@ def learn(
     domain: Domain, memory: Memory, mean: np.ndarray, y: Observed, found: Departures, radius: float
 ) -> Memory:
     """The amplitude and the damping for the next cycle. `mean` is the particle that had neither."""
-    states = {0: mean[:1], 1: mean, 2: mean[1:] + pull_of(domain, memory, mean[1])}
+    states = {0: _before(mean)[None], 1: mean, 2: mean[1:] + pull_of(domain, memory, mean[1])}
     older, newer, pulled = map(y.used, predict(y, states).values())
     places = domain.positions()[centres_of(domain, radius)]
     cell = KDTree(places).query(np.nan_to_num(found.positions))[1]

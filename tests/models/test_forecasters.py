@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -38,6 +39,16 @@ def advance(particles, time, seeds):
 def drift():
     ring = hpcda.Plane(1, 8, (False, True))
     return hpcda.Forecaster(advance, ring, ["q"], start=lambda _: np.zeros((1, 8, 1)), hours=6)
+"""
+STILL = """
+import numpy as np
+
+import hpcda
+
+
+def still():
+    ring, wave = hpcda.Plane(1, 16, (False, True)), np.sin(np.arange(16) * np.pi / 8)[None, :, None]
+    return hpcda.Forecaster(lambda states, *_: states[:, -1], ring, ["q"], start=lambda _: wave)
 """
 CONFIG = """
 cycles = 3
@@ -148,6 +159,17 @@ def test_a_deterministic_model_gains_its_spread_from_one_state(tmp_path):
         rows.append([(miss**2).mean(), info.analysis.state.var("member").mean()])
     error, spread = np.sqrt(np.mean(rows[30:], axis=0))
     assert rows[0][0] > 9 and error < 0.7 and 0.5 < spread / error < 2
+
+
+def test_even_persistence_learns_to_follow_a_wave(tmp_path):
+    (tmp_path / "still.py").write_text(STILL)
+    config = {"model.factory": f"{tmp_path / 'still.py'}:still", "model.batch": 8, "cycles": 1}
+    da = hpcda.Assimilation(config, {"filter.particles": 8, "initial.cold_start": "2000-01-02"})
+    state, x = da.start(), np.arange(16)
+    for cycle in range(1, 13):
+        wave = np.sin((x - cycle / 2) * np.pi / 8)
+        state, info = da.step(state, pd.DataFrame({"x": x, "value": wave, "error": 0.05}))
+    assert abs(info.analysis.q.mean("member") - wave).max() < 0.1
 
 
 def test_a_deterministic_twin_does_not_start_on_its_truth():
