@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hpcda",
-        description="Data assimilation with pretrained diffusion weather models.",
+        description="Data assimilation with pretrained weather models.",
         epilog="Start with: hpcda run demo",
     )
     parser.add_argument("--version", action="version", version=f"hpcda {version('hpcda')}")

@@ -97,14 +97,19 @@ def _in_steps(items: np.ndarray) -> np.ndarray:
 
 
 def increments(
-    domain: Domain, anomalies: Anomalies[E], weights: Weights, inflation: float = 1.0
+    domain: Domain,
+    anomalies: Anomalies[E],
+    weights: Weights,
+    inflation: float = 1.0,
+    held_out: bool = False,
 ) -> E:
-    """What the update adds to each member."""
+    """What the update adds to each member. `held_out` says that the weights were found by folds."""
     nearest, shares = blend_of(domain, tuple(weights.centres.tolist()))
     columns = turned_columns(domain, weights.turns)
 
     def in_band(units: np.ndarray, rows: slice) -> np.ndarray:
         found = algebra.apply(units, weights.values, columns, nearest[rows], shares[rows])
+        found = algebra.harmless(units, found) if held_out else found
         moved = _inflated(units, np.asarray(found), inflation) if inflation > 1 else found
         return np.asarray(moved) * anomalies.size[rows]
 

@@ -184,7 +184,7 @@ def _kalman_update(
         )
         if (inflation := settings.inflation) == "adaptive":
             inflation = 1.0 if pooled else departures.inflation()
-        shifts = kalman.increments(domain, anomalies, weights, inflation)
+        shifts = kalman.increments(domain, anomalies, weights, inflation, held_out=pooled)
         del anomalies
     engine.keep_weights(weights)
 

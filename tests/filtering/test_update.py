@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hpcda.data.grid import Grid, Plane
 from hpcda.errors import RunError
 from hpcda.filtering import kalman
-from hpcda.filtering.algebra import fold_of, gaspari_cohn
+from hpcda.filtering.algebra import fold_of, gaspari_cohn, harmless
 from hpcda.filtering.departures import Departures
 from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import Blocks, blend_of, centres_of, default_radius
@@ -112,6 +112,21 @@ def test_a_large_pooled_ensemble_keeps_kalmans_spread(ratio):
     assert after[:, 0].std() == pytest.approx((1 + ratio) ** -0.5, rel=2 / 256**0.5)
 
 
+@given(seeds)
+def test_increments_are_cut_only_where_they_widen_the_ensemble(seed):
+    rng = np.random.default_rng(seed)
+    units, noise = rng.normal(size=(2, 8, 2, 3, 5, 4)).astype("f4")
+    units -= units.mean(axis=0)
+    increments = noise - rng.uniform(-0.5, 1.5, (3, 1, 4)).astype("f4") * units + 3
+
+    def variance(moves):
+        return (units + moves)[:, -1].var(axis=0).mean(axis=1)
+
+    cut = np.asarray(harmless(units, increments))
+    np.testing.assert_allclose(variance(cut), np.minimum(variance(increments), variance(0)), 1e-3)
+    np.testing.assert_allclose(cut / increments, (cut / increments)[:1, :1, :, :1] + 0 * cut, 1e-3)
+
+
 def test_one_precise_observation_is_tapered_as_a_covariance_would_be():
     members = np.random.default_rng(0).normal(size=(256, 1)) * np.ones(12)
     members -= members.mean()
@@ -208,3 +223,8 @@ def test_the_size_keeps_a_sharp_contrast_and_no_noise(contrast):
     size = local_size(variance, 7).ravel()
     assert np.median(size[:100]) / np.median(size[100:]) == pytest.approx(contrast, rel=0.25)
     assert size[-1] == 0 and (contrast > 1 or (size[:-1] == 1).all())
+
+
+@pytest.mark.parametrize(("last", "turns"), [(330, 12), (300, 1)])
+def test_only_a_grid_that_goes_round_the_globe_is_turned(last, turns):
+    assert len(kalman.turns_of(Grid.of([-30, 30], range(0, last + 1, 30)), 8, True)) == turns

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import mmap
 import os
 import resource
 import struct
@@ -18,6 +19,7 @@ from hpcda.errors import RunError
 from hpcda.store import open_store, records, space
 from hpcda.store.bundles import read_bundle, write_bundle
 from hpcda.store.restart import Restart
+from hpcda.store.shards import Shard
 from tests.store.campaigns import MEMBERS, assert_holds, commit, make_store, particle, run
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's system calls")
@@ -193,3 +195,11 @@ def test_threads_share_a_store(tmp_path):
                 np.testing.assert_array_equal(store.read(cycle, 1), particle(cycle, 1))
             job.result()
     assert_holds(open_store(store.path, dask=False), 3)
+
+
+def test_no_two_slots_share_a_page(tmp_path):
+    """Two nodes of an NFS would overwrite each other's part of it."""
+    (shard := Shard(tmp_path / "shard", 3, (5,), "float32")).reserve(3)
+    shard.write({slot: np.full(5, slot + 1, np.float32) for slot in range(3)})
+    starts = [shard.path.read_bytes().index(np.full(5, n, "f4").tobytes()) for n in (1, 2, 3)]
+    assert starts == [0, mmap.PAGESIZE, 2 * mmap.PAGESIZE]
