@@ -169,18 +169,6 @@ def apply(units: Array, weights: Array, columns: Array, nearest: Array, shares: 
     return increments.reshape(height, width, size, frames, channels).transpose(2, 3, 0, 1, 4)
 
 
-@jax.jit
-def harmless(units: Array, increments: Array) -> Array:
-    """The increments, cut in each row and channel to the most that does not widen the ensemble.
-
-    A held-out member is to its gain as the truth is. If chance correlations make its increment, its
-    anomaly grows, and in a variable that nothing observes it would grow in every cycle.
-    """
-    moves = increments[:, -1] - increments[:, -1].mean(axis=0)
-    gained, moved = (jnp.sum(x * moves, (0, 2), keepdims=True) for x in (-units[:, -1], moves))
-    return jnp.where(moved > 0, jnp.clip(2 * gained / moved, 0, 1), 1)[:, None] * increments
-
-
 def _in_batches(function: Callable[[Item], Result], items: Item, values: int) -> Result:
     """`lax.map`, with so many `values` for each item. The last batch is filled with repeats."""
     count = len(jax.tree.leaves(items)[0])

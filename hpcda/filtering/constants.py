@@ -27,6 +27,10 @@ USUAL_SLOPE = 0.3  # vaguer evidence counts for less
 SLOPE_DOUBT = 1.8  # standard errors over √n: a few observations must not damp an exact model
 UNSEEN = 2.5  # the damping over the slope: observed places, the best analysed, show the least
 
+# The cut of increments that widen the ensemble
+HARM_CYCLES = 24  # over which that is judged: a runaway takes about twice as many
+HARM_DOUBT = 2  # standard errors, so that a few observations do not lose their increments by chance
+
 # Localisation, with lengths over the grid's extent
 RADIUS, UNPOOLED_RADIUS = 0.35, 0.2  # 4,460 and 2,500 km on the globe
 RADIUS_SPACINGS = 1.5  # times √N, so that the radius grows with the ensemble

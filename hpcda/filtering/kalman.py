@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpcda.errors import RunError
-from hpcda.filtering import algebra, constants
+from hpcda.filtering import algebra, constants, harm
 from hpcda.filtering.departures import Departures
 from hpcda.filtering.engine import E, Ensemble
 from hpcda.filtering.keys import Key, Purpose
@@ -101,19 +101,25 @@ def increments(
     anomalies: Anomalies[E],
     weights: Weights,
     inflation: float = 1.0,
-    held_out: bool = False,
-) -> E:
-    """What the update adds to each member. `held_out` says that the weights were found by folds."""
+    past: np.ndarray | None = None,
+) -> tuple[E, np.ndarray]:
+    """What the update adds to each member, cut by its `past` record of harm; and the new record."""
     nearest, shares = blend_of(domain, tuple(weights.centres.tolist()))
     columns = turned_columns(domain, weights.turns)
+    record = np.zeros((3, *anomalies.size.shape[::2]))
 
     def in_band(units: np.ndarray, rows: slice) -> np.ndarray:
-        found = algebra.apply(units, weights.values, columns, nearest[rows], shares[rows])
-        found = algebra.harmless(units, found) if held_out else found
-        moved = _inflated(units, np.asarray(found), inflation) if inflation > 1 else found
-        return np.asarray(moved) * anomalies.size[rows]
+        held = jax.device_put(units)
+        found = algebra.apply(held, weights.values, columns, nearest[rows], shares[rows])
+        record[:, rows] = harm.record_of(held, found)
+        moved, size = np.asarray(found), anomalies.size[rows]
+        share = np.float32(1) if past is None else harm.harmless_share(past[:, rows])
+        if inflation > 1:
+            return _inflated(units, moved * share, inflation) * size
+        return moved * (share * size)
 
-    return anomalies.units.by_bands(in_band)
+    shifts = anomalies.units.by_bands(in_band)
+    return shifts, harm.accumulated(past, shifts.total([record], record.shape))
 
 
 def _inflated(before: np.ndarray, increments: np.ndarray, factor: float) -> np.ndarray:

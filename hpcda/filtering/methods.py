@@ -184,13 +184,13 @@ def _kalman_update(
         )
         if (inflation := settings.inflation) == "adaptive":
             inflation = 1.0 if pooled else departures.inflation()
-        shifts = kalman.increments(domain, anomalies, weights, inflation, held_out=pooled)
+        shifts, harm = kalman.increments(domain, anomalies, weights, inflation, memory.harm)
         del anomalies
     engine.keep_weights(weights)
 
     used = memory.model_error, memory.damping, share, radius, inflation
     info = Info(y.count, likelihood, Selection.of_all(size), *used)
-    learned = learned._replace(cycles=memory.cycles + 1)
+    learned = learned._replace(cycles=memory.cycles + 1, harm=harm if pooled else None)
     return _sum(shifts, errors) if errors else shifts, learned, y, info
 
 

@@ -17,6 +17,7 @@ class Memory(NamedTuple):
         regression: How far the departures say that small scales should move to the `climate`'s.
         climate: The mean state, `(rows, columns, channels)`, over the `cycles`.
         noise: The mean square of the model's own noise, shaped as a state.
+        harm: The record of what the updates have done to held-out members.
     """
 
     cycles: int = 0
@@ -26,6 +27,7 @@ class Memory(NamedTuple):
     regression: float = 0.0
     climate: np.ndarray | None = None
     noise: np.ndarray | None = None
+    harm: np.ndarray | None = None
 
     @property
     def damping(self) -> float:

@@ -51,7 +51,7 @@ def smooth(
         if weights:
             share = trust * (1 - (1 - trust) * constants.FADING) ** lag
             weights = weights._replace(values=np.float32(share) * weights.values)
-            moves = kalman.increments(domain, Anomalies.of(lineage), weights)
+            moves, _ = kalman.increments(domain, Anomalies.of(lineage), weights)
             updated = _shifted(lineage, moves.own.__getitem__, nonnegative)
             if settings.is_kalman and estimate is lineage:
                 estimate = updated

@@ -64,7 +64,7 @@ class Plan(NamedTuple):
 def memory_arrays(memory: Memory) -> dict[str, Any]:
     arrays: dict[str, Any] = {"memory_cycles": memory.cycles, "model_error": memory.model_error}
     arrays |= {f"change_{age}": change for age, change in enumerate(memory.changes)}
-    fields = {"climate": memory.climate, "noise": memory.noise}
+    fields = {"climate": memory.climate, "noise": memory.noise, "harm": memory.harm}
     arrays |= {name: field for name, field in fields.items() if field is not None}
     return arrays | {"renewals": memory.renewals, "regression": memory.regression}
 
@@ -89,6 +89,7 @@ def stored_memory(store: EnsembleStore, cycle: int) -> Memory:
         regression=float(arrays["regression"]),
         climate=arrays.get("climate"),
         noise=arrays.get("noise"),
+        harm=arrays.get("harm"),
     )
 
 

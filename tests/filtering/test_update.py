@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from hpcda.data.grid import Grid, Plane
 from hpcda.errors import RunError
-from hpcda.filtering import kalman
-from hpcda.filtering.algebra import fold_of, gaspari_cohn, harmless
+from hpcda.filtering import harm, kalman
+from hpcda.filtering.algebra import fold_of, gaspari_cohn
 from hpcda.filtering.departures import Departures
 from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import Blocks, blend_of, centres_of, default_radius
@@ -39,7 +39,7 @@ def updated(grid, members, nodes, values, error, radius=EVERYWHERE, turns=(0,), 
     weights, share = kalman.find_weights(
         KEY, grid, ensemble, samples, found, turns, radius, **options
     )
-    moves = kalman.increments(grid, anomalies, weights, inflation).own
+    moves = kalman.increments(grid, anomalies, weights, inflation)[0].own
     return members + np.array([move.ravel() for move in moves.values()]), share
 
 
@@ -112,19 +112,20 @@ def test_a_large_pooled_ensemble_keeps_kalmans_spread(ratio):
     assert after[:, 0].std() == pytest.approx((1 + ratio) ** -0.5, rel=2 / 256**0.5)
 
 
-@given(seeds)
-def test_increments_are_cut_only_where_they_widen_the_ensemble(seed):
-    rng = np.random.default_rng(seed)
-    units, noise = rng.normal(size=(2, 8, 2, 3, 5, 4)).astype("f4")
-    units -= units.mean(axis=0)
-    increments = noise - rng.uniform(-0.5, 1.5, (3, 1, 4)).astype("f4") * units + 3
-
-    def variance(moves):
-        return (units + moves)[:, -1].var(axis=0).mean(axis=1)
-
-    cut = np.asarray(harmless(units, increments))
-    np.testing.assert_allclose(variance(cut), np.minimum(variance(increments), variance(0)), 1e-3)
-    np.testing.assert_allclose(cut / increments, (cut / increments)[:1, :1, :, :1] + 0 * cut, 1e-3)
+def test_increments_are_cut_where_they_widen_the_ensemble_cycle_after_cycle():
+    """By channel, they are right, are chance alone, and overshoot three times."""
+    rng, record, shares = np.random.default_rng(0), None, []
+    slope, chance = np.array([[0.5, 0, 3], [0.5, 0.5, 0]], "f4")
+    for _ in range(40):
+        units, noise = rng.normal(size=(2, 16, 1, 200, 1, 3)).astype("f4")
+        units -= units.mean(axis=0)
+        now = harm.record_of(units, chance * noise - slope * units + 7)
+        shares.append(harm.harmless_share(record := harm.accumulated(record, np.asarray(now))))
+    first, last = shares[0][:, 0], shares[-1][:, 0]
+    assert (np.array(shares)[..., 0] == 1).mean() > 0.999
+    assert (first[:, 1] == 1).mean() > 0.8  # one cycle at one point is no evidence
+    assert np.median(last[:, 1]) < 0.4
+    assert np.median(last[:, 2]) == pytest.approx(2 / 3, abs=0.1)
 
 
 def test_one_precise_observation_is_tapered_as_a_covariance_would_be():
