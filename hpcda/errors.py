@@ -22,11 +22,11 @@ class RunError(HpcdaError):
 
 
 class UserCodeError(RunError):
-    """A user's forecaster or method failed. Its `file`, so named in the record, may be mended."""
+    """The user's code that this config `key` names has failed, and may be mended."""
 
-    def __init__(self, message: str, file: str = "") -> None:
+    def __init__(self, message: str, key: str = "model.factory") -> None:
         super().__init__(message)
-        self.file = file
+        self.key = key
 
 
 @contextmanager

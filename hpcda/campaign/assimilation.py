@@ -156,7 +156,9 @@ class Assimilation:
         shape = size, 2, *layout.shape
         advice = f"Keep the variables and dimensions that start() gives, with {size} members."
         try:
-            particles = layout.stack(state.ensemble.transpose("member", "time", ...))
+            axes = {dim: axis.values for dim, axis in layout.grid.coordinates().items()}
+            fields = state.ensemble.sel(axes).sortby("time")
+            particles = layout.stack(fields.transpose("member", "time", ...))
         except (AttributeError, KeyError, ValueError) as error:
             raise InputError(
                 f"state.ensemble does not suit the model ({error}). {advice}"

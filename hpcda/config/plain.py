@@ -13,8 +13,8 @@ from hpcda.errors import InputError, naming
 from hpcda.locations import cache_folder
 from hpcda.observations.readers.sheets import save_frame
 
-_TABLES = ("files", "stations")  # the keys that name files of observations
-_CODE = ("model.factory", "filter.method", "function")
+_TABLES = (".files", ".stations")  # the keys that name files of observations
+_CODE = ("model.factory", "filter.method", ".function")
 
 
 def plain(key: str, value: Any, frames: Path | None = None) -> Any:
@@ -39,11 +39,11 @@ def plain(key: str, value: Any, frames: Path | None = None) -> Any:
 
 
 def _from_frame(key: str, frame: pd.DataFrame, folder: Path | None) -> Any:
+    if ".options." in key:
+        return {str(name): plain(key, frame[name].tolist()) for name in frame}
     if key.endswith(_TABLES):
         with naming(key):
             return str(save_frame(frame, folder or cache_folder() / "frames"))
-    if ".options." in key:
-        return {str(name): plain(key, frame[name].tolist()) for name in frame}
     raise InputError(
         f"{key} is a data frame. Only observations.files, a network's stations and options take "
         "one. Give a plain value."

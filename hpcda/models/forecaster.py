@@ -12,8 +12,6 @@ from hpcda.models.description import Description
 
 Advance = Callable[[np.ndarray, np.datetime64, np.ndarray], ArrayLike]
 
-FILE_KEY = "the file of model.factory"  # among a campaign's hashes
-
 
 @dataclass(frozen=True, eq=False)
 class _Advancing:
@@ -43,15 +41,13 @@ class Forecaster(Description, _Advancing):
             raise UserCodeError(
                 f"The forecaster's {name}() failed in the step to {time}: {brief(error)}"
                 f"{place_of(error)}. Mend it, and run the same command to go on. To have a "
-                "member replaced instead, return NaN for it.",
-                FILE_KEY,
+                "member replaced instead, return NaN for it."
             ) from error
         if states.shape != (shape := (len(batch), *self.layout.shape)):
             what = "None" if found is None else f"the shape {states.shape}"
             raise UserCodeError(
                 f"The forecaster's {name}() returns {what}. "
-                f"Return (members, rows, columns, channels), here {shape}.",
-                FILE_KEY,
+                f"Return (members, rows, columns, channels), here {shape}."
             )
         return states
 

@@ -1,5 +1,6 @@
 """What a campaign's folder says of how it was made, and the refusal to go on with anything else."""
 
+import hashlib
 import json
 import logging
 import platform
@@ -127,14 +128,14 @@ def keep_record(folder: Path, config: Config, hashes: dict[str, str], done: int)
         write_atomically(folder / paths.CONFIG, to_toml(config))
 
 
-def allow_mending(folder: Path, name: str) -> bool:
-    """Forget the hash of this name, for the next run to record anew. False if there is none."""
-    if not (folder / paths.RECORD).exists():
-        return False
-    record = read_record(folder)
-    if known := record["inputs"].pop(name, None):
-        write_atomically(folder / paths.RECORD, json.dumps(record, indent=2) + "\n")
-    return bool(known)
+def allow_mending(folder: Path, file: Path) -> bool:
+    """Forget this file's hash, for the next run to record anew. False if the record lacks it."""
+    record, digest = read_record(folder), hashlib.sha256(file.read_bytes()).hexdigest()
+    others = {name: known for name, known in record["inputs"].items() if known != digest}
+    if is_known := others != record["inputs"]:
+        text = json.dumps(record | {"inputs": others}, indent=2)
+        write_atomically(folder / paths.RECORD, text + "\n")
+    return is_known
 
 
 def is_following(folder: Path, config: Config) -> bool:

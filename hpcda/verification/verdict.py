@@ -101,7 +101,9 @@ def _wrong_spread(findings: Findings) -> Iterator[Concern]:
             f"{len(ratios)} fields. It is lowest for {worst}: {low.min():.2f}.",
             f"{own}; or give the observations a larger error."
             if findings.results.assimilates
-            else "Raise sampler.steps, or start from an ensemble with more spread.",
+            else "Start from an ensemble with more spread"
+            + ", or raise sampler.steps" * findings.results.has_denoiser
+            + ".",
         )
     high = ratios[ratios > MAX_SPREAD]
     if len(high) and len(high) >= len(ratios) / 4 and findings.results.scored >= MIN_CYCLES:

@@ -25,7 +25,8 @@ def advance(particles, time, seeds):
 
 def globe():
     grid, ground = hpcda.Grid.equiangular(30), np.full((7, 12), 200.0)
-    return hpcda.Forecaster(advance, grid, ["2m_temperature"], stddev=5, orography=ground)
+    known = {"stddev": 5, "orography": ground, "start": lambda _: np.full((7, 12, 1), 280.0)}
+    return hpcda.Forecaster(advance, grid, ["2m_temperature"], **known)
 """
 STATIONS = pd.DataFrame(
     {
@@ -85,6 +86,24 @@ def test_a_table_gives_the_numbers_of_a_campaign_with_it(globe, tmp_path, monkey
     assert lapse.mean("member").sel(lat=0, lon=30) == pytest.approx(200 * 0.0065, abs=0.3)
 
 
+def test_a_frame_may_list_a_networks_stations(globe):
+    network = {"kind": "points", "variables": ["2m_temperature"], "error": 0.3}
+    network["stations"] = pd.DataFrame({"lat": [10.0, -5.0], "lon": [20.0, 70.0]})
+    chosen = {"observations.synthetic": [network], "filter.method": "bootstrap"}
+    da = hpcda.Assimilation(globe | {"initial.path": None}, chosen)
+    assert da.step(da.start())[1].feedback.lat.tolist() == [-5, 10]
+
+
+def test_a_single_observation_always_draws_the_mean_towards_it(ring):
+    state = ring.start()
+    for cycle in range(1, 13):
+        table = pd.DataFrame({"x": [3], "value": ring.reference(cycle).state[0, 3].item() + 0.1})
+        state, info = ring.step(state, table.assign(error=0.1))
+        row = info.feedback.iloc[0]
+        gain = (row.analysis_mean - row.forecast_mean) / (row.value - row.forecast_mean)
+        assert gain > 0.2 * row.forecast_spread**2 / (row.forecast_spread**2 + 0.1**2)
+
+
 def test_a_focused_gencast_is_guided_wherever_the_table_observes(tiny_config):
     quick = {"filter.method": "guided", "filter.particles": 2, "filter.n_eff": [1, 2]}
     da = hpcda.Assimilation(tiny_config, quick)
@@ -107,6 +126,8 @@ def test_a_state_can_be_stepped_twice_copied_and_edited(ring):
     np.testing.assert_allclose(
         info.background.state.mean("member")[0], info.feedback.forecast_mean, atol=1e-5
     )
+    kept.ensemble = kept.ensemble.sortby(["x", "time"], ascending=False).copy(deep=True)
+    xr.testing.assert_identical(ring.step(kept)[0].ensemble, first.ensemble)
     kept.ensemble["state"][:] = 8  # the model's fixed point
     info.analysis["state"][:] = 0
     assert (ring.step(kept, pd.DataFrame())[1].analysis.state == 8).all()
@@ -207,13 +228,13 @@ def test_settings_may_be_numpy_values_and_paths(tmp_path):
         "seed": np.array(3),
         "filter": {"particles": np.int64(8), "n_eff": np.array([2, 4]), "radius": np.float32(2.1)},
         "initial.time": np.datetime64("2000-01-03T12"),
-        "model.options": {"file": tmp_path, "table": pd.DataFrame({"a": [1, 2]})},
+        "model.options": {"file": tmp_path, "stations": pd.DataFrame({"a": [1, 2]})},
     }
     written = {
         "seed": 3,
         "filter": {"particles": 8, "n_eff": [2, 4], "radius": 2.1},
         "initial.time": "2000-01-03T12:00",
-        "model.options": {"file": str(tmp_path), "table": {"a": [1, 2]}},
+        "model.options": {"file": str(tmp_path), "stations": {"a": [1, 2]}},
     }
     assert hpcda.load_config("lorenz96", given) == hpcda.load_config("lorenz96", written)
     for key, value in {"cycles": STATIONS, "model.factory": lambda: None}.items():

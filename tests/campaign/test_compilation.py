@@ -57,6 +57,7 @@ def test_an_entry_evicted_during_a_run_is_not_rewritten_in_place(programs):
     assert not entries(programs)
 
 
+@pytest.mark.slow
 def test_every_rank_hits_in_a_second_run_and_a_rank_that_misses_waits_for_none(programs):
     def run(*missing):
         variables = {

@@ -139,6 +139,7 @@ def test_a_device_out_of_memory_says_what_to_change(
     assert_same_campaign(folder, tiny_campaign, tolerance=0)
 
 
+@pytest.mark.slow
 def test_one_host_out_of_memory_ends_all_ranks_with_advice(tiny_config, tmp_path):
     script = (
         "import sys, numpy, hpcda.cli, hpcda.parallel.ensemble as ensemble\n"

@@ -131,6 +131,7 @@ def test_settings_without_submit_are_refused():
         hpcda.doctor(overrides={"slurm.nodes": 2})
 
 
+@pytest.mark.slow
 def test_two_real_ranks(tmp_path):
     """Without the checks that compile, which are in test_checks.py."""
     program = (

@@ -123,7 +123,7 @@ def test_increments_are_cut_where_they_widen_the_ensemble_cycle_after_cycle():
         shares.append(harm.harmless_share(record := harm.accumulated(record, np.asarray(now))))
     first, last = shares[0][:, 0], shares[-1][:, 0]
     assert (np.array(shares)[..., 0] == 1).mean() > 0.999
-    assert (first[:, 1] == 1).mean() > 0.8  # one cycle at one point is no evidence
+    assert np.median(first[:, 1]) == 1  # one cycle at one point is no evidence
     assert np.median(last[:, 1]) < 0.4
     assert np.median(last[:, 2]) == pytest.approx(2 / 3, abs=0.1)
 

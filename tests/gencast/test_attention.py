@@ -207,6 +207,7 @@ def test_one_rank_with_a_wrong_kernel_makes_all_use_the_plain_path(tiny_config, 
     assert found[0][1].startswith("Attention: plain, since on rank 1 the kernel is off by")
 
 
+@pytest.mark.slow
 def test_a_campaign_goes_on_with_the_kernel_and_logs_it(
     tiny_config, tiny_campaign, tmp_path, monkeypatch
 ):

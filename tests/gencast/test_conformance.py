@@ -16,7 +16,9 @@ from hpcda.models.gencast.settings import Architecture
     [
         ("small", Compute()),
         ("odd", Compute(rematerialise=True)),
-        ("small", Compute(rematerialise=True, attention="fused")),
+        pytest.param(
+            "small", Compute(rematerialise=True, attention="fused"), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_case_is_within_every_tolerance(conformance, name, compute):
@@ -27,6 +29,7 @@ def test_case_is_within_every_tolerance(conformance, name, compute):
     assert {key: error for key, error in errors.items() if not error <= TOLERANCES[key]} == {}
 
 
+@pytest.mark.slow
 def test_a_case_passes_in_the_way_that_large_grids_are_computed(conformance, monkeypatch):
     monkeypatch.setattr(network, "_MAX_CODED", 0)
     monkeypatch.setattr(network, "_EDGES_AT_A_TIME", 101)

@@ -112,9 +112,29 @@ def test_a_model_that_raises_is_named_and_may_be_mended(campaign, tmp_path, caps
     write(tmp_path)
     assert main(command) == 0
     xr.testing.assert_equal(stored(tmp_path / "run").q, stored(campaign).q)
+    (other := tmp_path / "other").mkdir()  # whose failure must not unlock this campaign
+    assert main(["run", str(write(other, "advance = lambda *_: None")), *command[2:]]) == 1
     write(tmp_path, "EDITED = True")
     assert main(command) == 2
     assert "the file of model.factory changed" in capsys.readouterr().err
+
+
+def test_a_model_whose_members_all_fail_may_be_mended_in_the_file_of_its_method(tmp_path):
+    method = "class Mine:\n    update = staticmethod(lambda members, *_: members)"
+    failing = (
+        "sound = advance\nadvance = lambda p, *a: sound(p, *a) * (np.nan if len(p) > 1 else 1)"
+    )
+    chosen = {"filter.method": f"{tmp_path / 'drift.py'}:Mine", "cycles": 1}
+    with pytest.raises(hpcda.RunError, match="Mend the forecaster"):
+        hpcda.run(write(tmp_path, method, failing), tmp_path / "run", chosen)
+    assert np.isfinite(stored(hpcda.run(write(tmp_path, method), tmp_path / "run", chosen)).q).all()
+
+
+def test_a_job_is_refused_a_factory_of_the_script_itself(tmp_path, monkeypatch):
+    exec(MODEL, names := {"__name__": "__main__"})
+    monkeypatch.setattr(sys.modules["__main__"], "drift", names["drift"], raising=False)
+    with pytest.raises(hpcda.InputError, match="where a job cannot find it"):
+        hpcda.submit(write(tmp_path), tmp_path, {"model.factory": names["drift"]}, dry_run=True)
 
 
 @pytest.mark.parametrize("method", ["hybrid", "auxiliary", "guided"])

@@ -35,7 +35,16 @@ def report_bytes(inputs: Inputs) -> int:
 
 def check_jobs(inputs: Inputs) -> None:
     """Refuse what would wait in the queue only to fail, or to crawl on one node's CPUs."""
-    slurm = inputs.config.slurm
+    config, slurm = inputs.config, inputs.config.slurm
+    for key, name in (
+        ("model.factory", config.model.factory),
+        ("filter.method", config.filter.method),
+    ):
+        if name and name.startswith("__main__:"):
+            raise InputError(
+                f"{key} is defined in this script or notebook, where a job cannot find it. "
+                "Move it to a file, and write file.py:name."
+            )
     shape, values = Shape.of(slurm), math.prod(inputs.layout.shape)
     report_memory(slurm, report_bytes(inputs))
     if shape.gpus_per_node:

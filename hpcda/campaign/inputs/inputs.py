@@ -193,6 +193,11 @@ class Inputs:
             self.loader.warn_if_unguidable(self.config, self._member(0))
         return hashes | {reports_key(n): sha for n, sha in self.observing.survey.digests.items()}
 
+    def file_of(self, key: str) -> Path | None:
+        """That of the user's code which a key of the config names."""
+        files = self.loader.files | (self.own_method.files if self.own_method else {})
+        return files.get(f"the file of {key}")
+
     def _check_orientation(self, orientation: Orientation) -> None:
         """A user's model may change as it likes in a cycle."""
         if self._rules.checks_orientation and not self.config.model.factory:

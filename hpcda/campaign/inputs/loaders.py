@@ -27,7 +27,7 @@ from hpcda.importing import source_digest, source_file
 from hpcda.locations import locate
 from hpcda.models.conformity import can_be_guided, check_gradient, check_shapes
 from hpcda.models.factory import BUILT_IN, find_factory, load_model
-from hpcda.models.forecaster import FILE_KEY, Forecaster
+from hpcda.models.forecaster import Forecaster
 from hpcda.models.gencast import Channels, Compute, GenCast, Scaling, Statistics, read_checkpoint
 from hpcda.models.gencast.forcings import FORCINGS
 from hpcda.models.gencast.model import check_weights
@@ -144,7 +144,7 @@ class PluginLoader:
         source = find_factory(factory)
         # hpcda's own code may change with a release, as it may for GenCast.
         file = None if source in BUILT_IN.values() else source_file(source, source_digest(source))
-        self.files = {FILE_KEY: file} if file else {}
+        self.files = {"the file of model.factory": file} if file else {}
 
     def suited(self, config: Config) -> Config:
         """The config, with this model's default method. One that it cannot run is refused."""

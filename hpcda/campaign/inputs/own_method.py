@@ -9,8 +9,6 @@ from hpcda.errors import InputError, UserCodeError, naming
 from hpcda.filtering.own import UsedObservations
 from hpcda.importing import brief, call_with_options, place_of, source_digest, source_file
 
-FILE_KEY = "the file of filter.method"  # among a campaign's hashes
-
 _SIGNATURE = "update(members, predicted, observations, rng)"
 
 
@@ -22,7 +20,7 @@ class OwnMethod:
             if not callable(getattr(self._method, "update", None)):
                 raise InputError(f"{name} has no method update. Give it {_SIGNATURE}.")
         file = source_file(name, source_digest(name))
-        self.files: dict[str, Path] = {FILE_KEY: file} if file else {}
+        self.files: dict[str, Path] = {"the file of filter.method": file} if file else {}
 
     def update(
         self,
@@ -46,4 +44,4 @@ class OwnMethod:
 
     def _fault(self, problem: str) -> UserCodeError:
         advice = "Mend it, and run the same command to go on."
-        return UserCodeError(f"The update of {self._name} {problem}. {advice}", FILE_KEY)
+        return UserCodeError(f"The update of {self._name} {problem}. {advice}", "filter.method")

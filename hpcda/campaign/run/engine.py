@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcda.campaign.programs.forecasts import Runner, denoising
+from hpcda.campaign.programs.forecasts import BatchedForecaster, Runner, denoising
 from hpcda.campaign.programs.free_draws import FreeDraws
 from hpcda.campaign.run.screening import check_background
 from hpcda.campaign.run.stopwatch import Stopwatch
 from hpcda.data.layout import Layout
 from hpcda.diffusion.spectrum import Spectrum
-from hpcda.errors import RunError
+from hpcda.errors import RunError, UserCodeError
 from hpcda.filtering.engine import ByNumber
 from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.observed import Observed
@@ -85,7 +85,7 @@ class MemoryEngine:
             drawn.update(zip(numbers, draws.child, strict=True))
             failed[numbers] = ~draws.finite
         self.replaced = self._world.sum(failed) > 0
-        return self.resample(parents.replaced(drawn.pop), stand_ins(self.replaced, key.cycle))
+        return self.resample(parents.replaced(drawn.pop), self._stand_ins(self.replaced, key.cycle))
 
     def resample(self, ensemble: Ensemble, ancestors: np.ndarray) -> Ensemble:
         self.lineage = self.lineage[ancestors]
@@ -146,15 +146,16 @@ class MemoryEngine:
                 self._after_batch(len(numbers))
         return found
 
-
-def stand_ins(failed: np.ndarray, cycle: int) -> np.ndarray:
-    """For each child, itself; for one that is not finite, a sound one, spread evenly over those."""
-    sources, sound, count = np.arange(len(failed)), np.flatnonzero(~failed), failed.sum()
-    if not len(sound):
-        raise RunError(
-            f"Every particle of cycle {cycle} turned non-finite; the cycles before it are whole. "
-            "Check the model. For a diffusion model, try more sampler.steps, a larger observation "
-            'error or model.precision = "float32", in a new folder.'
-        )
-    sources[failed] = sound[np.arange(count) * len(sound) // max(count, 1)]
-    return sources
+    def _stand_ins(self, failed: np.ndarray, cycle: int) -> np.ndarray:
+        """For each child, itself; for one that is not finite, a sound one, spread evenly."""
+        sources, sound, count = np.arange(len(failed)), np.flatnonzero(~failed), failed.sum()
+        if not len(sound):
+            lost = f"Every particle of cycle {cycle} turned non-finite; earlier cycles are whole."
+            if isinstance(self._model, BatchedForecaster):
+                raise UserCodeError(f"{lost} Mend the forecaster, and run the same command.")
+            raise RunError(
+                f"{lost} In a new folder, try more sampler.steps, a larger observation error, or "
+                'model.precision = "float32".'
+            )
+        sources[failed] = sound[np.arange(count) * len(sound) // max(count, 1)]
+        return sources

@@ -3,7 +3,7 @@
 import gc
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -24,7 +24,7 @@ from hpcda.cluster.requeue import Requeuer
 from hpcda.cluster.signals import Stopped, StopRequest
 from hpcda.config.tables import Config
 from hpcda.data.times import show
-from hpcda.errors import UserCodeError
+from hpcda.errors import InputError, UserCodeError
 from hpcda.parallel import BackgroundWriter, World
 from hpcda.progress import Progress, Stages
 from hpcda.store import EnsembleStore, lock, paths, write_reference
@@ -66,15 +66,17 @@ def _run_locked(
     finish: Callable[[], None],
     compiler: Compiler,
 ) -> None:
-    with explaining_allocation(config.model), _mendable(world, folder), ExitStack() as stack:
+    with explaining_allocation(config.model), ExitStack() as stack:
         share_programs = stack.enter_context(compilation_cache())
         with world.agreeing():
             inputs = Inputs(config, folder)
             stores = inputs.stores(folder)
             if world.is_root:
-                hashes = inputs.examine()
+                with _mendable(inputs, folder, partial(lock, folder)):
+                    hashes = inputs.examine()
                 check_lock = stack.enter_context(lock(folder))
                 _prepare(inputs, folder, stores, hashes)
+                stack.enter_context(_mendable(inputs, folder, nullcontext))
 
         writer = stack.enter_context(BackgroundWriter(world))
 
@@ -95,13 +97,17 @@ def _run_locked(
 
 
 @contextmanager
-def _mendable(world: World, folder: Path) -> Iterator[None]:
+def _mendable(
+    inputs: Inputs, folder: Path, locking: Callable[[], AbstractContextManager[object]]
+) -> Iterator[None]:
     """A campaign refuses a changed file, but not one whose code has stopped it."""
     try:
         yield
     except UserCodeError as error:
-        if world.is_root and allow_mending(folder, error.file):
-            _log(folder, f"{error} The next run accepts a change to {error.file}.")
+        if (file := inputs.file_of(error.key)) and (folder / paths.RECORD).exists():
+            with suppress(InputError, OSError), locking():  # the failure matters more
+                if allow_mending(folder, file):
+                    _log(folder, f"{error} The next run accepts a change to {file}.")
         raise
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcda.campaign.run.context import RunContext
 from hpcda.campaign.run.draws import draw_if_due
-from hpcda.campaign.run.engine import MemoryEngine, stand_ins
+from hpcda.campaign.run.engine import MemoryEngine
 from hpcda.campaign.run.open_cycle import OpenCycle
 from hpcda.campaign.run.screening import feedback_table
 from hpcda.diffusion.spectrum import Spectrum
@@ -151,7 +151,7 @@ class StoredEngine(MemoryEngine):
             context.after_batch(len(numbers), saved=True)
 
         failed = self._world.sum(failed) > 0
-        sources = stand_ins(failed, self.cycle)
+        sources = self._stand_ins(failed, self.cycle)
         self.lineage = self.lineage[sources]
         with self.timed("write"):
             if (failed != files.plan.replaced).any():

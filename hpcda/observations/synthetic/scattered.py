@@ -7,6 +7,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pydantic import Field, StrictInt, ValidationInfo, field_validator, model_validator
 
 from hpcda.data.layout import Layout
@@ -209,8 +211,9 @@ def _sites(
 
 def _lists_sites(path: Path) -> bool:
     """Whether it is a table of positions alone, which the readers would refuse."""
-    with suppress(OSError), path.open("rb") as file:  # the reader says what is wrong
-        head = file.read(256)
+    with suppress(OSError, pa.ArrowException), path.open("rb") as file:  # the reader says why
+        if (head := file.read(256)).startswith(b"PAR1"):
+            head = f"{','.join(pq.read_schema(file).names)}\n".encode()
         return bool(_SITES_HEADER.match(head.decode(detect_encoding(head) or "utf-8", "ignore")))
     return False
 
