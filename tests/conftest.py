@@ -57,6 +57,14 @@ def quick_starts():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_waits_for_the_disk():
+    """Only a power cut would show the difference. Processes that the tests start still wait."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
+
+
 @pytest.fixture(scope="module", autouse=True)
 def short_collections():
     """Every campaign ends by collecting garbage. Spare it what earlier modules left for good."""

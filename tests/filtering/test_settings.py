@@ -57,7 +57,7 @@ def ring(tmp_path_factory):
 
 
 def test_every_key_of_the_filter_sets_its_own_value():
-    assert {*FILTER, "covariance", "n_eff_share"} == set(FilterTable.model_fields)
+    assert {*FILTER, "covariance", "n_eff_share", "options"} == set(FilterTable.model_fields)
     assert vars(FilterTable(**FILTER).build()) == FILTER | {"pooled": False}
     assert FilterTable(particles=10, n_eff_share=(0.3, 0.4)).build().n_eff == (3, 4)
     assert FilterTable().build().pooled and not FilterTable(covariance="ensemble").build().pooled

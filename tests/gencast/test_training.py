@@ -36,6 +36,7 @@ def series(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_training_learns_resumes_and_serves_a_campaign(series, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(trainer, "_SAVE_SECONDS", 0)
     whole = read_checkpoint(hpcda.train(series, tmp_path / "whole", clock=True, **TINY))

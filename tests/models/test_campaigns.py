@@ -96,6 +96,7 @@ def kalman_mean(folder):
     return mean.reshape(16, 24)
 
 
+@pytest.mark.slow
 def test_the_example_is_sound_and_nearer_to_kalman_than_to_its_free_ensemble(tmp_path, capsys):
     hpcda.check_model(f"{EXAMPLES / 'tracer.py'}:tracer")
     assert main(["check", str(EXAMPLES / "tracer.toml")]) == 0
@@ -163,7 +164,7 @@ def test_a_model_that_blows_up_stops_the_run(ring_campaign, tmp_path):
         ("model.factory=lorenz69", "Did you mean 'lorenz96'"),
         ("model.factory=model.py", "names no function"),
         ("model.factory=absent_package:make", "Cannot import absent_package"),
-        ("model.factory=argparse:Namespace", "Return hpcda.Plugin"),
+        ("model.factory=argparse:Namespace", "diffusion model hpcda.Plugin"),
         (f"model.factory={EXAMPLES / 'tracer.py'}:tracer", "has no option 'dt'"),
         ("model.options.sise=8", "Did you mean 'size'"),
         ("model.options.noise=100.0", "turns non-finite"),

@@ -36,6 +36,7 @@ def test_it_runs_mini_through_the_public_api():
     assert any(link in cell.source for cell in NOTEBOOK.cells)
 
 
+@pytest.mark.slow
 def test_its_figures_show_the_campaign(tmp_path, monkeypatch, capsys, no_figures):
     monkeypatch.chdir(tmp_path)
     names, saved = {}, []

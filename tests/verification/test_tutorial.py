@@ -13,6 +13,7 @@ TUTORIAL = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text("utf-8
 SMALLER = ["cycles=2", "filter.particles=2", "sampler.steps=2", "sampler.iterations=1"]
 
 
+@pytest.mark.slow
 @pytest.mark.same_programs
 def test_the_tutorial_runs(tmp_path, monkeypatch, capsys, no_figures):
     monkeypatch.chdir(tmp_path)
