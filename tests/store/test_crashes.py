@@ -27,12 +27,6 @@ class Killed(BaseException):
     pass
 
 
-@pytest.fixture(autouse=True)
-def no_flushing(monkeypatch):
-    """A flush changes nothing that a later process sees, and these tests would make thousands."""
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-
-
 @contextmanager
 def failing_from(step, calls, error):
     """That call writes half its bytes and fails. So do all later ones, clean-up included."""
