@@ -19,12 +19,14 @@ import pyarrow as pa
 from pyarrow import csv
 
 from hpcda.campaign.inputs.observing import Observing
-from hpcda.campaign.run.screening import check_background, feedback_writer, predict
+from hpcda.campaign.run.screening import check_background, feedback_table
 from hpcda.config.tables import Config
 from hpcda.data.times import STEP
+from hpcda.filtering.particle import predict
 from hpcda.models.gencast import Scaling, stand_ins
-from hpcda.observations.quality import Status
+from hpcda.observations.status import Status
 from hpcda.parallel import Ensemble, World
+from hpcda.store.feedback import write_feedback
 
 TIME = np.datetime64("2018-11-02T12:00", "s")
 SIZES = 250_000, 500_000, 1_000_000
@@ -72,7 +74,7 @@ def time_one_cycle(folder: Path, count: int) -> dict[str, float]:
     y = table.observed(table.unchecked())
     y, check = check_background(world, table, y, predict(y, ensemble.own).values(), noise=0.0)
     checked = time.process_time()
-    feedback_writer(folder, 1, table, y, check, ensemble)()
+    write_feedback(folder, 1, feedback_table(table, y, check, ensemble)())
     return {
         "read and screen, CPU s": read - start,
         "check and average, CPU s": checked - read,
