@@ -12,7 +12,8 @@ from jax import Array
 
 from hpcda.data.grid import EARTH_RADIUS
 from hpcda.data.layout import Layout
-from hpcda.observations.quality import Quality, Status, by_name, nearest, nearest_nodes, places
+from hpcda.observations.quality import Quality, by_name, nearest, nearest_nodes, places
+from hpcda.observations.status import Status
 from hpcda.observations.thinning import at_most, one_per_box
 
 

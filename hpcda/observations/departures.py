@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hpcda.observations.quality import Status
+from hpcda.observations.status import Status
 
 FEWEST = 5  # departures whose median says something about the ensemble
 MEDIAN_TO_DEVIATION = 1.4826  # for a Gaussian

@@ -8,7 +8,7 @@ import pandas as pd
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError, suggest
 from hpcda.observations.operators.linear import Values
-from hpcda.observations.quality import Status
+from hpcda.observations.status import Status
 
 _FORM = "On a plane it needs x, value and error, and y, variable and level if the model has several"
 

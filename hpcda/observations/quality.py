@@ -2,7 +2,6 @@
 
 import zlib
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Annotated, Literal
 
 import numpy as np
@@ -14,30 +13,8 @@ from hpcda.data.layout import Layout
 from hpcda.errors import InputError, suggest
 from hpcda.observations.operators import observable_variables, report_scales, unobservable
 from hpcda.observations.standard_atmosphere import standard_pressure
+from hpcda.observations.status import Status
 from hpcda.validation import Table
-
-
-class Status(IntEnum):
-    """What became of an observation. Of several reasons to reject it, the last one is given."""
-
-    USED = 0
-    AVERAGED = 1
-    THINNED = 2
-    WITHHELD = 3
-    DUPLICATE = 4
-    FAR_FROM_FORECAST = 5
-    UNDEFINED = 6
-    BELOW_GROUND = 7
-    IMPOSSIBLE_ERROR = 8
-    IMPOSSIBLE_VALUE = 9
-    FLAGGED = 10
-    MISSING = 11
-    UNOBSERVABLE = 12
-    IMPOSSIBLE_POSITION = 13
-    OUTSIDE_WINDOW = 14
-
-
-STATUSES = [status.name.lower() for status in Status]
 
 # A little beyond the records, in the model's units.
 LIMITS = {

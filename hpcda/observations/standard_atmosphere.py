@@ -5,9 +5,10 @@ from numpy.typing import ArrayLike
 
 from hpcda.data.units import GRAVITY
 
-_GAS_CONSTANT = 287.05287  # J kg-1 K-1
+GAS_CONSTANT = 287.05287  # of dry air, in J kg-1 K-1
+LAPSE_RATE = 0.0065  # K/m
 # Its layers: the top of each in m, and the warming with height in K/m.
-_LAYERS = ((11_000, -0.0065), (20_000, 0.0), (32_000, 0.001), (47_000, 0.0028), (51_000, 0.0))
+_LAYERS = ((11_000, -LAPSE_RATE), (20_000, 0.0), (32_000, 0.001), (47_000, 0.0028), (51_000, 0.0))
 
 
 def standard_pressure(altitude: ArrayLike) -> np.ndarray:
@@ -17,8 +18,8 @@ def standard_pressure(altitude: ArrayLike) -> np.ndarray:
     for top, warming in _LAYERS:
         rise = altitude.clip(base or -10_000, top) - base
         if warming:
-            pressure *= (1 + warming * rise / temperature) ** (-GRAVITY / _GAS_CONSTANT / warming)
+            pressure *= (1 + warming * rise / temperature) ** (-GRAVITY / GAS_CONSTANT / warming)
         else:
-            pressure *= np.exp(-GRAVITY * rise / _GAS_CONSTANT / temperature)
+            pressure *= np.exp(-GRAVITY * rise / GAS_CONSTANT / temperature)
         base, temperature = top, temperature + warming * (top - base)
     return pressure

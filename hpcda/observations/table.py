@@ -12,7 +12,8 @@ from hpcda.diffusion import Observations
 from hpcda.filtering.observed import Observed
 from hpcda.observations.averaging import Averaged, Averaging, reduce_reports
 from hpcda.observations.departures import Statistics, check_departures
-from hpcda.observations.quality import Quality, Status
+from hpcda.observations.quality import Quality
+from hpcda.observations.status import Status
 
 ESTIMATES = ("forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread")
 LAYERS_PER_E_FOLD = 8  # of pressure, within which a variable has one forecast variance

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from hpcda.data.units import model_units
-from hpcda.observations.quality import STATUSES, Status
+from hpcda.observations.status import STATUSES, Status
 
 # Single faults are QC's daily work. This many, and this share, point at the units.
 FEWEST, SHARE = 3, 0.1

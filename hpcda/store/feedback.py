@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 
 from hpcda.errors import InputError
-from hpcda.observations.quality import STATUSES
 from hpcda.observations.spool import NAMES, to_arrow
+from hpcda.observations.status import STATUSES
 from hpcda.observations.table import ESTIMATES
 from hpcda.store import group, parquet, paths
 

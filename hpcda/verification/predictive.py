@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from hpcda.observations.quality import Status
+from hpcda.observations.status import Status
 from hpcda.store import DamageError, paths
 from hpcda.store.draws import draws_path, read_draws
 from hpcda.verification.results import Results

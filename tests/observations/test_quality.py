@@ -14,7 +14,8 @@ from hpcda.observations import spool
 from hpcda.observations import table as cycle_table
 from hpcda.observations.averaging import reduce_reports
 from hpcda.observations.departures import Statistics, check_departures
-from hpcda.observations.quality import STATUSES, Quality, Screen, Status, nearest_nodes
+from hpcda.observations.quality import Quality, Screen, nearest_nodes
+from hpcda.observations.status import STATUSES, Status
 from hpcda.observations.thinning import one_per_box
 
 LAYOUT = Layout(Grid.equiangular(30), ("2m_temperature",), ("temperature",), (500, 850, 1000))

@@ -23,9 +23,10 @@ from hpcda.filtering.observed import Predictor
 from hpcda.models.gencast import Scaling
 from hpcda.observations.operators import Joined, Operator, Terrain, report_operator
 from hpcda.observations.plane import at_nodes
-from hpcda.observations.quality import STATUSES, Screen, Status, by_name
+from hpcda.observations.quality import Screen, by_name
 from hpcda.observations.readers import read_observations
 from hpcda.observations.spool import REPORTS, Spool, find_files, to_arrow
+from hpcda.observations.status import STATUSES, Status
 from hpcda.observations.synthetic import SyntheticObservations
 from hpcda.observations.table import CycleTable, is_placed, stack_tables
 from hpcda.observations.tally import Tally

@@ -14,6 +14,7 @@ from hpcda.data.layout import Layout
 from hpcda.diffusion.precision import full_precision
 from hpcda.errors import InputError
 from hpcda.importing import brief, import_function, source_digest, source_file
+from hpcda.observations.operators.interpolation import newest
 
 _USE_JAX = "Compute it from the fields with jax.numpy, and use jnp.where in place of `if`."
 
@@ -55,7 +56,7 @@ class Function:
         }
         for name in self.variables:
             first, *others = self.layout.channels_of(name)
-            levels = jnp.moveaxis(state[..., first : first + 1 + len(others)], -1, 0)
+            levels = jnp.moveaxis(newest(state)[..., first : first + 1 + len(others)], -1, 0)
             fields[name] = levels if name in self.layout.atmospheric else levels[0]
         return self._function()(fields)
 

@@ -1,11 +1,13 @@
-"""Where positions and pressures lie among a model's nodes and levels."""
+"""Where positions, times and pressures lie among a model's nodes, frames and levels."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from hpcda.data.grid import Grid
+from hpcda.data.grid import Grid, Plane
 
 # Of a cell. Files round their coordinates, and a report on a coastal node must not read the land.
 _SNAP = 1e-4
@@ -40,6 +42,30 @@ def corners(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
             found.weights[:, corner] = share * weight
             found.past_pole[:, corner] = past_pole
     return found
+
+
+def in_time(state: Array, nodes: Any, weights: Any, age: Any) -> tuple[Array, Array]:
+    """Corners `(n, 4)` of one frame, as corners among the nodes of all frames in turn.
+
+    The frames are evenly spaced. A row's `age` is 0 at the newest and 1 at the oldest.
+    """
+    count, size = len(state) if state.ndim == 4 else 1, state.shape[-3] * state.shape[-2]
+    if age is None or count == 1:
+        return nodes + (count - 1) * size, weights
+    place = (1 - age[:, None]) * (count - 1)
+    earlier = jnp.clip(jnp.floor(place), 0, count - 2)
+    nodes, later = nodes + size * earlier.astype(jnp.int32), place - earlier
+    return jnp.hstack([nodes, nodes + size]), jnp.hstack([weights * (1 - later), weights * later])
+
+
+def newest(state: Array) -> Array:
+    return state[-1] if state.ndim == 4 else state
+
+
+def nodes_read(grid: Grid | Plane, nodes: Any, weights: Any) -> np.ndarray:
+    read = np.zeros(grid.size, bool)
+    read[np.asarray(nodes)[np.asarray(weights) != 0]] = True
+    return np.flatnonzero(read)
 
 
 def neighbouring_levels(

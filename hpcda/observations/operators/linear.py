@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from hpcda.data.grid import Grid, Plane
+from hpcda.observations.operators.interpolation import newest
 
 
 class Operator(Protocol):
     """A pytree, so that its arrays are arguments of compiled functions."""
 
     def __call__(self, state: Array) -> Array:
-        """`(lat, lon, channel)` to `(n,)`."""
+        """`([frame], lat, lon, channel)` to `(n,)`. A row with no time reads the newest frame."""
 
     def support(self, grid: Grid | Plane) -> np.ndarray | None:
         """The distinct grid nodes that it reads, or None if it may read any."""
@@ -30,7 +31,7 @@ class Nodes:
     channels: Any
 
     def __call__(self, state: Array) -> Array:
-        return state.reshape(-1, state.shape[-1])[self.nodes][:, self.channels].ravel()
+        return newest(state).reshape(-1, state.shape[-1])[self.nodes][:, self.channels].ravel()
 
     def support(self, grid: Grid | Plane) -> np.ndarray:
         return np.unique(self.nodes)
@@ -44,7 +45,7 @@ class Values:
     places: Any
 
     def __call__(self, state: Array) -> Array:
-        return state.ravel()[self.places]
+        return newest(state).ravel()[self.places]
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +78,7 @@ class Blocks:
         return cls((rows * width + columns).reshape(shape).astype(np.int32), weights, channels)
 
     def __call__(self, state: Array) -> Array:
-        members = state.reshape(-1, state.shape[-1])[:, self.channels][self.nodes]
+        members = newest(state).reshape(-1, state.shape[-1])[:, self.channels][self.nodes]
         return jnp.sum(self.weights[..., None] * members, axis=1).ravel()
 
     def support(self, grid: Grid | Plane) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from hpcda.data.grid import Grid, Plane
+from hpcda.observations.instruments.air import vapour_pressure
+from hpcda.observations.operators.interpolation import in_time, nodes_read
 
 CALM = 1e-3  # m/s
-DRIEST = 1e-6  # kg/kg, less than the stratosphere holds
-_WATER_TO_AIR = 0.622  # the ratio of their molar masses
 
 
 class Form(IntEnum):
@@ -45,6 +45,7 @@ class Points:
         pressure: `(n,)` in hPa, for dew points.
         offset: `(n,)`, added last.
         heights: For rows that the state's own geopotential places between their two levels.
+        age: `(n,)`, as for `in_time`, if rows are compared with the state at their own time.
     """
 
     nodes: Any
@@ -55,6 +56,7 @@ class Points:
     pressure: Any
     offset: Any
     heights: Heights | None = None
+    age: Any = None
 
     def __call__(self, state: Array) -> Array:
         values, downward = self._across(state, self.channels), self.downward
@@ -77,15 +79,14 @@ class Points:
         return jnp.where(is_speed, speed, jnp.where(is_dew_point, dew, first)) + self.offset
 
     def _across(self, state: Array, channels: Array) -> Array:
-        """These `(n, k, 2)` channels at each row's position."""
-        places = self.nodes[:, :, None, None] * state.shape[-1] + channels[:, None]
-        weights = self.weights[:, :, None, None]
+        """These `(n, k, 2)` channels at each row's position and time."""
+        nodes, weights = in_time(state, self.nodes, self.weights, self.age)
+        places = nodes[:, :, None, None] * state.shape[-1] + channels[:, None]
+        weights = weights[:, :, None, None]
         return jnp.sum(weights * jnp.where(weights != 0, state.ravel()[places], 0), axis=1)
 
     def support(self, grid: Grid | Plane) -> np.ndarray:
-        read = np.zeros(grid.size, bool)
-        read[np.asarray(self.nodes)[np.asarray(self.weights) != 0]] = True
-        return np.flatnonzero(read)
+        return nodes_read(grid, self.nodes, self.weights)
 
 
 def wind_speed(u: Array, v: Array) -> Array:
@@ -98,7 +99,5 @@ def dew_point(humidity: Array, pressure: Array) -> Array:
 
     It solves `q p / (0.622 + 0.378 q) = 6.112 exp(17.67 t / (t + 243.5))` for `t` in °C.
     """
-    humidity = jnp.clip(humidity, DRIEST, 1)  # a model's draw can be negative
-    vapour = humidity * pressure / (_WATER_TO_AIR + (1 - _WATER_TO_AIR) * humidity)
-    exponent = jnp.log(vapour / 6.112)
+    exponent = jnp.log(vapour_pressure(humidity, pressure) / 6.112)
     return 273.15 + 243.5 * exponent / (17.67 - exponent)

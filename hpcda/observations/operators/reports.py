@@ -15,9 +15,8 @@ from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError
 from hpcda.observations.operators.interpolation import Corners, corners, neighbouring_levels
 from hpcda.observations.operators.points import Form, Heights, Points
-from hpcda.observations.standard_atmosphere import standard_pressure
+from hpcda.observations.standard_atmosphere import LAPSE_RATE, standard_pressure
 
-LAPSE_RATE = 0.0065  # K/m
 NO_VARIABLE = "variable not in the model"
 NO_LEVEL = "level outside the model"
 

@@ -1,0 +1,1 @@
+"""Kinds of observation that read whole columns of the model, one in each module."""
