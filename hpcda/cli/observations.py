@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help='the decimal mark, "." or ","')
     add("--missing", action="append", metavar="CODE", help="one more code for a missing value")
     add("--good-quality", action="append", metavar="CODE", help="a sound value's quality code")
+    add("--keep", action="append", metavar="TITLE", help="a column of numbers to carry along")
     for option, metavar, summary in (
         ("--variables", "NAME=VARIABLE", "what a name means; NAME= leaves its rows out"),
         ("--units", "VARIABLE=UNITS", "the units of rows that state none"),

@@ -57,3 +57,4 @@ class ReadOptions(Table):
         default_factory=dict
     )
     good_quality: tuple[float | str, ...] = ()
+    keep: tuple[str, ...] = ()

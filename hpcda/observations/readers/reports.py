@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-KINDS = ("table", "synop", "temp", "isd", "ghcnh", "igra", "pilot", "aircraft", "satellite_wind")
+KINDS = (
+    *("table", "synop", "temp", "isd", "ghcnh", "igra", "pilot", "aircraft", "satellite_wind"),
+    *("microwave", "occultation"),
+)
+OWN = "own:"  # before the title of a table's column that the option `keep` carries along
 PIECE_ROWS = 50_000
 
 # Each column's type, and its value where a file has none.
@@ -22,6 +26,9 @@ COLUMNS: dict[str, tuple[Any, Any]] = {
     "kind": (pd.CategoricalDtype(KINDS), "table"),
     "flagged": (bool, False),
     "height_level": (float, np.nan),  # m above the sea, of a value aloft that has no pressure
+    "sensor": ("category", ""),  # of a brightness temperature: amsua, atms or mhs
+    "channel": (float, np.nan),  # the sensor's own number, from 1
+    "zenith": (float, np.nan),  # degrees at the ground, with a sign only if the file gives one
 }
 
 # What stations measure, by its name at the surface and on a pressure level.
@@ -36,10 +43,11 @@ AT_SURFACE = {aloft: surface for surface, aloft in ALOFT.items()}
 
 
 def as_reports(rows: pd.DataFrame) -> pd.DataFrame:
-    """These rows with exactly the columns and types of COLUMNS."""
+    """These rows with exactly the columns and types of COLUMNS, and then those that are kept."""
     absent = {name: default for name, (_, default) in COLUMNS.items() if name not in rows}
     types = {name: dtype for name, (dtype, _) in COLUMNS.items()}
-    return rows.assign(**absent)[list(COLUMNS)].astype(types).reset_index(drop=True)
+    types |= {name: float for name in rows.columns if str(name).startswith(OWN)}
+    return rows.assign(**absent)[list(types)].astype(types).reset_index(drop=True)
 
 
 def one_row_per_value(
