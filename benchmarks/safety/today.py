@@ -43,7 +43,8 @@ def measure(providers: Providers, work: Path, options: argparse.Namespace) -> di
     folder, ranks, generator = work / "cron", options.ranks, random.Random(options.seed)
     rows, longest = [], 20.0
     for cycle in range(1, options.cycles + 1):
-        providers.gdas.publish(at(cycle), "nnja")  # by the commands' clock, too old for NCEP
+        for number in (cycle - 1, cycle - 0.5, cycle):
+            providers.gdas.publish(at(number), "nnja")  # by the commands' clock, too old for NCEP
         arguments, began = command(folder, cycle, options.keep), time.perf_counter()
         pair = [start(ranks, *arguments) for _ in range(2)]
         moment = began + generator.uniform(0.3, 1) * longest

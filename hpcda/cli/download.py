@@ -6,7 +6,7 @@ hpcda download                  all that `hpcda run paper` needs
 hpcda download mini             all that `hpcda run mini` needs
 hpcda download 1p0deg           an official model, with its statistics
 hpcda download era5 --start 2021-07-14T00:00 --cycles 10 --out july.nc
-hpcda download observations --start 2021-07-14T00:00 --cycles 10
+hpcda download observations --start 2021-07-14T00:00 --cycles 10 [--satellites all]
 hpcda download ifs              a start from ECMWF's newest analysis
 """
 
@@ -29,7 +29,7 @@ class _Kind:
     names_its_files: bool = False
 
     def usage(self, name: str) -> str:
-        words = {key: f"--{key} {option['metavar']}" for key, option in _OPTIONS.items()}
+        words = {key: f"{_flag(key)} {option['metavar']}" for key, option in _OPTIONS.items()}
         needed, optional = (words[key] for key in self.needed), map(words.get, self.optional)
         return " ".join(["hpcda download", name, *needed, *(f"[{word}]" for word in optional)])
 
@@ -51,9 +51,9 @@ _KINDS = {
         names_its_files=True,
     ),
     "observations": _Kind(
-        "real reports of stations, ships, sondes and aircraft, from NOAA",
+        "real reports of stations, ships, sondes, aircraft and satellites, from NOAA",
         needed=("start", "cycles"),
-        optional=("out", "source"),
+        optional=("out", "source", "satellites", "window_hours"),
         names_its_files=True,
     ),
 }
@@ -67,7 +67,21 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "for era5: weatherbench2, arco or a store's URL; for observations: nnja or ncep "
         "(default: one with the dates)",
     },
+    "satellites": {
+        "metavar": "NAMES",
+        "help": "all, or some of amsua,atms,mhs,occultation (default: none)",
+    },
+    "window_hours": {
+        "metavar": "H",
+        "type": float,
+        "help": "the config's observations.window_hours, up to 3, which needs half the files "
+        "(default: all 12 hours before each cycle)",
+    },
 }
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -87,7 +101,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     kinds = [f"{name}: {kind.summary}\n  {kind.usage(name)}" for name, kind in _KINDS.items()]
     by_date = parser.add_argument_group("downloads by date", "\n".join(kinds))
     for key, option in _OPTIONS.items():
-        by_date.add_argument(f"--{key}", dest=key, **option)
+        by_date.add_argument(_flag(key), dest=key, **option)
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -95,7 +109,7 @@ def main(arguments: argparse.Namespace) -> None:
     name = next((name for name in arguments.names if name in _KINDS), None)
     if name is None and given:
         raise InputError(
-            f"--{next(iter(given))} is for a download by date. Name one on its own: "
+            f"{_flag(next(iter(given)))} is for a download by date. Name one on its own: "
             f"hpcda download {' | '.join(_KINDS)}"
         )
     if name is None:
@@ -104,9 +118,9 @@ def main(arguments: argparse.Namespace) -> None:
     kind = _KINDS[name]
     if arguments.names != [name]:
         raise InputError(f"Download {name} on its own: {kind.usage(name)}")
-    if missing := [f"--{key}" for key in kind.needed if key not in given]:
+    if missing := [_flag(key) for key in kind.needed if key not in given]:
         raise InputError(f"`hpcda download {name}` needs {', '.join(missing)}.")
-    if extra := [f"--{key}" for key in given if key not in kind.needed + kind.optional]:
+    if extra := [_flag(key) for key in given if key not in kind.needed + kind.optional]:
         raise InputError(f"{name} takes no {', '.join(extra)}. Use: {kind.usage(name)}")
     path = getattr(hpcda, f"download_{name}")(**given, server=arguments.server)
     if not kind.names_its_files:

@@ -48,7 +48,7 @@ def catch_up_campaign(
     assert config.catch_up
     fetched = folder.absolute() / paths.FETCHED
     supply = Supply(
-        fetched, config.catch_up, config.observations.read, until, only != "run", server, pause
+        fetched, config.catch_up, config.observations, until, only != "run", server, pause
     )
     try:
         with ExitStack() as stack:

@@ -12,6 +12,7 @@ from hpcda.config.loading import load_config
 from hpcda.config.tables import MAX_CYCLES, Config
 from hpcda.data.grid import Grid, Plane
 from hpcda.data.times import STEP, show
+from hpcda.downloads import gdas
 from hpcda.errors import InputError, RunError
 from hpcda.live.supply import START_PATTERN, Supply
 from hpcda.store import open_store, paths
@@ -19,7 +20,7 @@ from hpcda.store.progress import cycles_done
 from hpcda.store.record import as_begun, check_record, recorded_config
 
 LEG_CYCLES = 20  # so that a long backlog needs neither all its files first, nor room for them
-_REPORTS_PATTERN = f"gdas.{'[0-9]' * 10}.prepbufr"
+_PATTERNS = (START_PATTERN, *(f"gdas.{'[0-9]' * 10}.{gdas.ending(kind)}" for kind in gdas.KINDS))
 
 
 def checked(config: Config, folder: Path) -> Config:
@@ -45,8 +46,17 @@ def checked(config: Config, folder: Path) -> Config:
         changes["initial.time"] = recorded_config(folder).initial.time
     if is_campaign(folder) and config.model.factory and not config.filter.names_its_method:
         changes["filter.method"] = recorded_config(folder).filter.method  # the model's default
+    if is_campaign(folder) and config.observations.window_hours is None:
+        # The preset once had a window, and a campaign that began with one keeps it.
+        changes["observations.window_hours"] = recorded_config(folder).observations.window_hours
     config = as_begun(folder, load_config(config, changes))
     check_record(folder, config, None, 0)
+    if config.catch_up and config.catch_up.satellites and config.observations.kinds != "all":
+        raise InputError(
+            "catch_up.satellites would fetch files that are not used, since observations.kinds is "
+            '"conventional", as in configs and campaigns before version 3. Remove the satellites, or '
+            'begin a campaign in another --out with observations.kinds = "all".'
+        )
     if is_campaign(folder) and not (config.initial.path or config.reference.path):
         begun = recorded_config(folder).initial.paths
         if not (begun and _is_fetched(begun[0], folder)):
@@ -84,24 +94,29 @@ class Schedule:
         if self.trouble:
             return None
         done, most = cycles_reached(self._folder), self._supply.settings.keep_cycles or LEG_CYCLES
-        files, self.trouble = self._supply.leg(self.time(done), min(most, LEG_CYCLES))
-        if not files:
+        cycles, self.trouble = self._supply.leg(self.time(done), min(most, LEG_CYCLES))
+        if not cycles:
             return None
-        for cycle in (cycle for cycle, path in enumerate(files, done + 1) if path is None):
-            print(f"No observations came for {show(self.time(cycle))}: that cycle is a forecast.")
+        for number, cycle in enumerate(cycles, done + 1):
+            date, lacking = show(self.time(number)), ", ".join(f.name for f in cycle.lacking)
+            if not cycle.files:
+                print(f"No observations came for {date}: that cycle is a forecast.")
+            elif lacking:
+                print(f"The cycle of {date} goes without {lacking}, which did not come.")
+        files = dict.fromkeys(path for cycle in cycles for path in cycle.files)
         changes = {
-            "cycles": done + len(files),
-            "observations.files": [*self._config.observations.files, *filter(None, files)],
+            "cycles": done + len(cycles),
+            "observations.files": [*self._config.observations.files, *files],
         }
-        if (self._config.output.draws_cycle or 0) > done + len(files):
+        if (self._config.output.draws_cycle or 0) > done + len(cycles):
             changes["output.draws_cycle"] = None
         return load_config(self._config, changes)
 
     def fetch_all(self) -> int:
         """The observations of all cycles that are due. Returns how many of these can run."""
         done = cycles_reached(self._folder)
-        files, self.trouble = self._supply.leg(self.time(done), MAX_CYCLES - done)
-        return len(files)
+        cycles, self.trouble = self._supply.leg(self.time(done), MAX_CYCLES - done)
+        return len(cycles)
 
 
 def cycles_reached(folder: Path) -> int:
@@ -111,7 +126,7 @@ def cycles_reached(folder: Path) -> int:
 def _is_fetched(name: str, folder: Path) -> bool:
     """Whether an earlier call named this file. The campaign may have been moved or copied since."""
     path = Path(name)
-    named = any(path.match(f"{paths.FETCHED}/{glob}") for glob in (START_PATTERN, _REPORTS_PATTERN))
+    named = any(path.match(f"{paths.FETCHED}/{glob}") for glob in _PATTERNS)
     return named and ((folder / paths.FETCHED / path.name).exists() or not path.exists())
 
 

@@ -1,6 +1,5 @@
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime
 
 import numpy as np
 import pytest
@@ -9,8 +8,9 @@ import hpcda
 from fixtures.gdas import REAL, Gdas, key
 from fixtures.prepbufr_writer import split
 from hpcda.cli import main
-from hpcda.downloads import observations, transfer
-from hpcda.downloads.observations import PATTERN, cycle_file, fetch_cycle
+from hpcda.downloads import transfer
+from hpcda.downloads.gdas import File
+from hpcda.downloads.observations import fetch
 from hpcda.downloads.transfer import AbsentError
 from hpcda.errors import InputError, RunError
 from hpcda.observations.spool import find_files
@@ -18,6 +18,7 @@ from hpcda.observations.spool import find_files
 START = "2020-12-31T06:00"
 TIMES = np.datetime64(START) + np.timedelta64(12, "h") * np.arange(1, 4)
 TIME, HOUR = TIMES[0], np.timedelta64(1, "h")
+PATTERN = "*.prepbufr"
 
 
 @pytest.fixture(autouse=True)
@@ -35,6 +36,10 @@ def folder(tmp_path):
     return tmp_path / "reports [1]"
 
 
+def fetch_cycle(time, folder, **options):
+    return fetch(File(time), folder, **options)
+
+
 def left_in(folder):
     return sorted(path.name for path in folder.iterdir() if path.name != ".download-lock")
 
@@ -45,11 +50,11 @@ def printed_files(text):
 
 def test_the_addresses_are_the_published_ones():
     """As in earth2studio's tests, and in a listing of NOMADS."""
-    assert datetime(2024, 1, 1).strftime(observations.SOURCES["nnja"]) == (
+    assert File(np.datetime64("2024-01-01T00")).url("nnja") == (
         "https://noaa-reanalyses-pds.s3.amazonaws.com/observations/reanalysis/conv/prepbufr/"
         "2024/01/prepbufr/gdas.20240101.t00z.prepbufr.nr"
     )
-    assert datetime(2026, 4, 28, 18).strftime(observations.SOURCES["ncep"]) == (
+    assert File(np.datetime64("2026-04-28T18")).url("ncep") == (
         "https://nomads.ncep.noaa.gov/pub/data/nccf/com/obsproc/prod/gdas.20260428/"
         "gdas.t18z.prepbufr.nr"
     )
@@ -61,7 +66,7 @@ def test_each_cycle_comes_once_from_the_first_source_that_has_it(
 ):
     expected = [gdas.publish(*each) for each in zip(TIMES, ("nnja", "nnja", "ncep"), strict=True)]
     gdas.publish(TIMES[1], "ncep", b"never asked for")
-    command = ["download", "observations", "--start", START, "--cycles", "3"]
+    command = ["download", "observations", "--start", START, "--cycles", "3", "--window-hours", "3"]
     command += [] if in_cache else ["--out", str(folder)]
     for _ in range(2):
         server.requests.clear()
@@ -120,9 +125,9 @@ def test_a_file_gives_every_platform_and_the_weather_over_land(gdas, folder):
 def test_a_gap_costs_only_its_own_cycle(gdas, folder):
     gdas.publish(TIMES[0], content=gdas.writer.head)
     gdas.publish(TIMES[2])
-    with pytest.raises(RunError, match=r"but 2020-12-31 18:00 and 1 more.*no report") as raised:
-        hpcda.download_observations(folder, start=START, cycles=3)
-    assert printed_files(str(raised.value)) == [cycle_file(TIMES[2], folder)]
+    with pytest.raises(RunError, match=r"but gdas.2020123118.* 1 more.*no report") as raised:
+        hpcda.download_observations(folder, start=START, cycles=3, window_hours=3)
+    assert printed_files(str(raised.value)) == [folder / File(TIMES[2]).name]
 
 
 @pytest.mark.parametrize("blocking", [0, 4])

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import hpcda
+from fixtures import dumps
 from fixtures.centres import Ifs
 from fixtures.gdas import key
 from fixtures.providers import HOUR, SMALL, Providers, at
@@ -19,8 +20,11 @@ from hpcda.campaign.run.open_cycle import OpenCycle
 from hpcda.cli import main
 from hpcda.live import catching_up
 from hpcda.live.schedule import checked
+from hpcda.live.supply import Supply
 from hpcda.store import lock, write_reference
 from hpcda.store.record import keep_record
+
+NARROW = {"observations.window_hours": 1.5}  # so that a cycle needs one file
 
 
 @pytest.fixture
@@ -35,8 +39,8 @@ def providers(real_data, monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def legs(monkeypatch):
-    """What would be run: its cycles, and those with a file. Only the first leg of each call."""
+def first_leg(monkeypatch):
+    """The config that a call would run first, if any."""
 
     class Noted(Exception):
         pass
@@ -48,23 +52,57 @@ def legs(monkeypatch):
         try:
             hpcda.catch_up("today", overrides=overrides, **options)
         except Noted as noted:
-            (config,) = noted.args
-            names = [Path(name).name for name in config.observations.files]
-            return config.cycles, [n for n in range(99) if name_of(n) in names]
+            return noted.args[0]
 
     monkeypatch.setattr(catching_up, "run_campaign", run_campaign)
     return call
 
 
-def name_of(cycle):
-    return f"gdas.{at(cycle).item():%Y%m%d%H}.prepbufr"
+@pytest.fixture
+def legs(first_leg):
+    """What would be run with a narrow window: its cycles, and those with a file."""
+
+    def call(overrides=None, **options):
+        config = first_leg(NARROW | (overrides or {}), **options)
+        return config and (config.cycles, numbers(config.observations.files))
+
+    return call
+
+
+@pytest.fixture
+def supply(providers):
+    """Makes the supply of the preset, with these settings."""
+    providers.gdas.stations = 4
+
+    def make(may_fetch=True, **settings):
+        config = hpcda.load_config("today", {"catch_up": settings})
+        tables = config.catch_up, config.observations
+        return Supply(Path("fetched"), *tables, None, may_fetch, None, lambda: None)
+
+    return make
+
+
+def name_of(cycle, ending="prepbufr"):
+    return f"gdas.{at(cycle).item():%Y%m%d%H}.{ending}"
+
+
+def numbers(files, ending="prepbufr"):
+    """The cycles of these files, in their order. A half is between two."""
+    known = {name_of(half / 2, ending): half / 2 for half in range(20)}
+    return [known[name] for file in files if (name := Path(file).name) in known]
+
+
+def next_cycles(supply, ending="prepbufr"):
+    cycles, trouble = supply.leg(at(0), 20)
+    assert trouble is None
+    return [numbers(cycle.files, ending) for cycle in cycles]
 
 
 @pytest.mark.slow
 def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, monkeypatch, capsys):
     monkeypatch.setattr("hpcda.verification.printing.save", lambda *_: None)
     quiet = SMALL | {"output.report": False, "catch_up.forecast_cycles": 0}
-    providers.publish(1, 3)
+    providers.publish(0, 0.5, 1, 2.5, 3)
     providers.now += 12 * HOUR
     complete = OpenCycle.complete
 
@@ -85,9 +123,10 @@ def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, mo
         hpcda.run("runs/today/campaign.toml", overrides={"cycles": 4})
 
     # Those of cycle 2 come too late. Those of the half-done cycle are lost, and come back fewer.
-    Path("runs/today/fetched", name_of(3)).unlink()
+    for cycle in (2.5, 3):
+        Path("runs/today/fetched", name_of(cycle)).unlink()
     providers.gdas.stations //= 2
-    providers.publish(2, 3, 4)
+    providers.publish(2, 2.5, 3, 3.5, 4)
     folder = Path(shutil.move("runs/today", "moved"))
     last = {"catch_up.keep_cycles": 3, "catch_up.forecast_cycles": 1, "output.report": True}
     hpcda.catch_up(folder / "campaign.toml", overrides=last)
@@ -190,7 +229,7 @@ def test_one_node_can_fetch_and_another_run(providers, legs, capsys):
     with pytest.raises(hpcda.InputError, match="--only fetch first"):
         legs(only="run")
     providers.publish(1, 2)
-    assert main(["catch-up", "today", "--only", "fetch"]) == 0
+    assert main(["catch-up", "today", "--only=fetch", "--set=observations.window_hours=1.5"]) == 0
     assert "2 new cycle(s) can run" in capsys.readouterr().out
     providers.publish(3)
     providers.server.requests.clear()
@@ -213,6 +252,76 @@ def test_a_start_is_kept_until_its_first_cycle_comes(providers, legs):
     Ifs(providers.server).publish(at(3))
     providers.publish(3)
     assert legs({"catch_up.first_cycles": 0}) == (1, [3])
+
+
+def test_a_whole_window_waits_for_three_files_and_fetches_each_once(providers, supply):
+    providers.publish(0, 0.5, 1, 2)
+    assert next_cycles(supply()) == [[0, 0.5, 1]]
+    providers.publish(1.5)
+    assert next_cycles(supply()) == [[0, 0.5, 1], [1, 1.5, 2]]
+    assert len(providers.server.gets("")) == 5
+
+
+def test_a_whole_window_goes_without_overdue_files_once_a_later_one_has_come(providers, supply):
+    providers.publish(0, 0.5)
+    providers.now += 4 * HOUR
+    assert "2026-11-06 00:00 are overdue" in str(supply().leg(at(0), 20).trouble)
+    providers.publish(2)
+    assert next_cycles(supply()) == []  # that between cycles 1 and 2 may still come
+    providers.now += 6 * HOUR
+    assert "has not been fetched" in str(supply(may_fetch=False).leg(at(0), 20).trouble)
+    for may_fetch in (True, False):
+        assert next_cycles(supply(may_fetch)) == [[0, 0.5], [2]]
+
+
+def test_a_missing_satellite_is_awaited_briefly_at_any_age(providers, supply):
+    providers.publish(0, 0.5, 1)
+    for cycle in (0, 1):
+        providers.dumps.publish(at(cycle), "occultation", "ncep")
+    every = supply(satellites="all")
+    providers.now = at(1) + 8 * HOUR
+    assert next_cycles(every) == []
+    providers.now = at(1) + 60 * HOUR  # when a conventional file would be awaited
+    assert next_cycles(every, "occultation.bufr") == [[0, 1]]
+    assert next_cycles(supply(False, satellites="all")) == [[0, 0.5, 1]]
+
+
+def test_a_failing_satellite_file_is_not_given_up_unasked(providers, supply):
+    providers.publish(0, 0.5, 1)
+    providers.server.objects[dumps.key(at(1), "ncep", "atms")] = 503
+    cycles, trouble = supply(satellites=["atms"]).leg(at(0), 20)
+    assert not cycles and "leave it out of catch_up.satellites" in str(trouble)
+    assert not list(Path("fetched").glob("*.absent"))
+
+
+def test_dropping_leaves_every_file_of_the_first_kept_cycle(supply):
+    Path("fetched").mkdir()
+    endings = ("atms.bufr", "mhs.bufr.absent", "prepbufr", "prepbufr.0.part")
+    for name in (name_of(half / 2, ending) for half in range(5) for ending in endings):
+        Path("fetched", name).touch()
+    supply().drop_before(at(2))
+    for ending in endings:
+        assert numbers(sorted(Path("fetched").iterdir()), ending) == [1, 1.5, 2]
+
+
+def test_a_leg_names_each_file_once_and_says_what_it_lacks(providers, first_leg, capsys):
+    providers.gdas.stations = 4
+    providers.publish(0, 0.5, 1, 1.5, 2)
+    for cycle in (0, 0.5, 1, 2):
+        providers.dumps.publish(at(cycle), "mhs", "ncep")
+    config = first_leg({"catch_up.satellites": ["mhs"]})
+    assert config.cycles == 2 and numbers(config.observations.files) == [0, 0.5, 1, 1.5, 2]
+    assert numbers(config.observations.files, "mhs.bufr") == [0, 0.5, 1, 2]
+    assert f"12:00 goes without {name_of(1.5, 'mhs.bufr')}" in capsys.readouterr().out
+    assert not checked(config, Path("runs/today")).observations.files
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_campaign_keeps_the_window_that_the_preset_had(providers, version):
+    begun = NARROW | {"version": version, "initial.path": "own.nc"}
+    keep_record(Path(), hpcda.load_config("today", begun), {}, 0)
+    config = checked(hpcda.load_config("today", {"initial.path": "own.nc"}), Path())
+    assert config.observations.window_hours == 1.5
 
 
 def test_files_of_the_users_own_are_used_whatever_their_folder_is_called(providers):
@@ -253,6 +362,8 @@ def test_a_second_command_leaves_the_folder_alone(providers, capsys):
         ("catch-up paper --set catch_up.wait_hours=3", "Remove observations.synthetic"),
         ("catch-up today --until noon", "In --until"),
         ("catch-up today --set catch_up.keep=3", "Did you mean 'catch_up.keep_cycles'"),
+        ("catch-up today --set catch_up.satellites=true", "satellites: True is not a list"),
+        ("catch-up today --set version=2 --set catch_up.satellites=all", "that are not used"),
         ("catch-up today --set model.checkpoint=absent.npz", "model.checkpoint"),
     ],
 )
