@@ -77,7 +77,7 @@ def least_squares(terms: np.ndarray, target: np.ndarray, weight: np.ndarray) -> 
 
 
 def fit(band: Band) -> np.ndarray:
-    """`(layer, term)`. Dry air and vapour are fitted apart, so that neither stands in for the other."""
+    """`(layer, term)`. Dry air and vapour are fitted apart, lest one stand in for the other."""
     (temperature, humidity), weights = made_up_profiles(), frequencies(band)[1]
     dry = line_by_line(band, transfer.EDGES, temperature, 0 * humidity)
     wet = np.tensordot(weights, line_by_line(band, transfer.EDGES, temperature, humidity) - dry, 1)

@@ -14,8 +14,9 @@ class Band(NamedTuple):
     centre: float
     offset: float
     width: float
-    scale: float  # K, the deviation over the globe and the scan
+    scale: float  # K, the deviation over the globe and the scan, on a day of ERA5
     error: float  # K
+    spoiled_by: str  # "cloud" and all that is thicker, "rain", or "" if it peaks above both
     numbers: dict[str, int]
 
     @property
@@ -25,16 +26,16 @@ class Band(NamedTuple):
 
 # After a change of frequencies or order, run scripts/fit_absorption.py.
 BANDS = (
-    Band(53.596, 0.115, 0.17, 9.0, 0.35, {"amsua": 5, "atms": 6}),
-    Band(54.4, 0, 0.4, 7.0, 0.3, {"amsua": 6, "atms": 7}),
-    Band(54.94, 0, 0.4, 5.0, 0.3, {"amsua": 7, "atms": 8}),
-    Band(55.5, 0, 0.33, 6.0, 0.4, {"amsua": 8, "atms": 9}),
-    Band(WATER_LINE, 7, 2, 14.0, 2.0, {"atms": 18}),
-    Band(WATER_LINE, 4.5, 2, 12.0, 2.0, {"atms": 19}),
-    Band(WATER_LINE, 3, 1, 10.0, 2.0, {"atms": 20, "mhs": 4}),
-    Band(WATER_LINE, 1.8, 1, 9.0, 2.0, {"atms": 21}),
-    Band(WATER_LINE, 1, 0.5, 8.0, 2.0, {"atms": 22, "mhs": 3}),
-    Band(190.311, 0, 2.2, 14.0, 2.0, {"mhs": 5}),
+    Band(53.596, 0.115, 0.17, 9.0, 0.3, "cloud", {"amsua": 5, "atms": 6}),
+    Band(54.4, 0, 0.4, 6.0, 0.3, "rain", {"amsua": 6, "atms": 7}),
+    Band(54.94, 0, 0.4, 5.0, 0.4, "", {"amsua": 7, "atms": 8}),
+    Band(55.5, 0, 0.33, 6.0, 0.6, "", {"amsua": 8, "atms": 9}),
+    Band(WATER_LINE, 7, 2, 13.0, 2.0, "cloud", {"atms": 18}),
+    Band(WATER_LINE, 4.5, 2, 11.0, 2.0, "cloud", {"atms": 19}),
+    Band(WATER_LINE, 3, 1, 9.0, 2.0, "rain", {"atms": 20, "mhs": 4}),
+    Band(WATER_LINE, 1.8, 1, 8.0, 2.0, "rain", {"atms": 21}),
+    Band(WATER_LINE, 1, 0.5, 7.5, 2.0, "", {"atms": 22, "mhs": 3}),
+    Band(190.311, 0, 2.2, 13.0, 2.0, "cloud", {"mhs": 5}),
 )
 CHANNELS = {
     sensor: tuple(sorted(band.numbers[sensor] for band in BANDS if sensor in band.numbers))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hpcda.data.layout import Layout
 from hpcda.observations.instruments.base import Arrays, Instrument
 from hpcda.observations.instruments.channels import BANDS, CHANNELS, band_of
+from hpcda.observations.instruments.clouds import spoiled
 from hpcda.observations.instruments.radiative_transfer import (
     CENTRES,
     EDGES,
@@ -29,7 +30,7 @@ MOST_MISSED = 0.2  # of a channel's weight, by the model's levels
 REACH = 125  # hPa, from a level to the air that it still describes
 # Emissivities. Unknown ground is taken as the globe's mix.
 LAND, SEA_AT_54_GHZ, SEA_AT_183_GHZ, USUAL_LAND_SHARE = 0.95, 0.55, 0.7, 0.3
-MOST_FROM_SURFACE = 0.15  # the transmittance from there to space
+MOST_FROM_SURFACE = 0.16  # the transmittance from there to space
 SURFACE_ERROR = 4.0  # K, of what the surface emits and reflects
 _IS_HUMIDITY = np.array([band.is_humidity for band in BANDS])
 
@@ -84,9 +85,12 @@ class Sounder(Instrument):
 
     def faults(self, reports: pd.DataFrame) -> dict[Status, np.ndarray]:
         value = reports["value"].to_numpy(float)
+        is_impossible = (value < POSSIBLE[0]) | (value > POSSIBLE[1])
+        is_cloudy, is_dry = spoiled(reports, ~is_impossible & ~reports["flagged"].to_numpy(bool))
         return {
-            Status.IMPOSSIBLE_VALUE: (value < POSSIBLE[0]) | (value > POSSIBLE[1]),
-            Status.SEES_SURFACE: _from_surface(reports) > MOST_FROM_SURFACE,
+            Status.IMPOSSIBLE_VALUE: is_impossible,
+            Status.SEES_SURFACE: is_dry | (_from_surface(reports) > MOST_FROM_SURFACE),
+            Status.CLOUDY: is_cloudy,
         }
 
 
