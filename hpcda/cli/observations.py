@@ -1,7 +1,7 @@
 """Print, as CSV in the model's units, what is read from observation files.
 
-The format is told from the content: a table as text, Parquet or a workbook, BUFR, PREPBUFR, DART's
-obs_seq, ISD, GHCNh or IGRA, plain or in gzip or ZIP. The output is itself a table that hpcda reads.
+The format is told from the content: a table as text, Parquet or a workbook, BUFR, PREPBUFR, IODA,
+DART's obs_seq, ISD, GHCNh or IGRA, plain or in gzip or ZIP. hpcda reads the output as a table.
 
 hpcda observations synop.bufr 010230-99999-2021.gz > reports.csv
 hpcda observations stations.csv --time-format "%d/%m/%Y %H:%M" --time-zone Europe/Brussels

@@ -17,6 +17,8 @@ _DERIVED = {
     "2m_dewpoint_temperature": "K",
     "dewpoint_temperature": "K",
     "total_precipitation": "m",
+    "brightness_temperature": "K",
+    "refractivity": "N-units",
 }
 
 # For each of the models' units: other units, as `_spelling` writes them, and their factor.
@@ -38,6 +40,7 @@ _FACTORS: dict[str, dict[str, float]] = {
     "kg kg-1": {"kgkg-1 gg-1 1": 1, "gkg-1": 1e-3},
     "m": {"m meter meters mofwaterequivalent": 1, "cm": 0.01, "mm kgm-2": 1e-3, "in": 0.0254},
     "Pa s-1": {"pas-1 pascals-1": 1, "hpas-1": 100},
+    "N-units": {"n-units n-unit nunits nunit n ppm": 1},
     "s-1": {"s-1 1s-1": 1},
     "1": {"1 0-1 fraction proportion": 1, "% percent": 0.01},
 }
@@ -80,7 +83,7 @@ def _parsed(target: str, units: str) -> tuple[float, float] | None:
     term = r"[A-Za-z_]{1,20}(?:(?:\*\*|\^)?-?[1-4])?"
     if len(units) < 2:  # "c" would be the speed of light
         return None
-    if target in ("", "1", "kg kg-1") or not re.fullmatch(
+    if target in ("", "1", "kg kg-1", "N-units") or not re.fullmatch(
         rf"{term}( ?[ /*.] ?{term}){{0,3}}", units
     ):
         return None

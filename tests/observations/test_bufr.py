@@ -261,7 +261,7 @@ def test_a_refusal_says_what_was_found_and_its_advice_works(read, caplog):
     ):
         read(radiances + occultation + radiances)
     assert values(read(radiances + good)) == {"2m_temperature": 280}
-    assert "1 message (satellite radiances or retrievals, which are not read)" in caplog.text
+    assert "1 message (satellite radiances or retrievals, but only AMSU-A, ATMS and" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -573,7 +573,7 @@ def test_a_table_that_eccodes_lacks_is_counted_and_not_printed(tmp_path):
 
 def test_the_extra_is_named(read, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(bufr, "find_spec", lambda name: None)
+        patch.setattr(bufr.tables, "find_spec", lambda name: None)
         with pytest.raises(InputError, match=r"hpcda\[bufr\]"):
             read(synop(280.0))
     assert len(read(synop(280.0))) == 1

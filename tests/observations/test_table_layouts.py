@@ -108,7 +108,7 @@ def test_a_buoys_own_file_needs_its_position(tmp_path, capsys):
     assert "constants gives one value to all rows, like lat=50.8" in capsys.readouterr().err
     assert main(["observations", str(path), "--constants=lat=31.875", "--constants=lon=-74"]) == 0
     assert capsys.readouterr().out.splitlines()[1:] == [
-        "2018-07-30T21:50:00Z,31.875,-74.0,sea_surface_temperature,,294.55,,K,,,synop,false,"
+        "2018-07-30T21:50:00Z,31.875,-74.0,sea_surface_temperature,,294.55,,K,,,synop,false,,,,"
     ]
 
 
@@ -456,9 +456,10 @@ def test_a_long_tables_variance_and_quality(read, caplog):
 
 
 def test_every_kind_and_height_reads_back(read, caplog):
-    rows = [f"{kind},u,1.5,,9999,12" for kind in KINDS] + ["aircraft,t,230,250,,", "temp,t,1,,,"]
+    kinds = [kind for kind in KINDS if kind not in ("microwave", "occultation")]
+    rows = [f"{kind},u,1.5,,9999,12" for kind in kinds] + ["aircraft,t,230,250,,", "temp,t,1,,,"]
     reports = read(table("kind,variable,value,level,height_level,elevation", *rows))
-    check(reports[: len(KINDS)], kind=list(KINDS), variable=U, height_level=9999, elevation=12)
+    check(reports[: len(kinds)], kind=kinds, variable=U, height_level=9999, elevation=12)
     pd.testing.assert_frame_equal(read(printed(reports)), reports, check_exact=True)
     assert not caplog.text
 

@@ -42,6 +42,9 @@ EXPECTED = {
     "kind": "table",
     "flagged": False,
     "height_level": np.nan,
+    "sensor": "",
+    "channel": np.nan,
+    "zenith": np.nan,
 }
 HEADER = "time,lat,lon,variable,level,value\n"
 
@@ -283,7 +286,7 @@ def test_the_command_takes_options_and_refuses_bad_ones(tmp_path, capsys):
     options = ["--time-format", "%d/%m/%Y", "--variables", "TT=2t", "--units", "2t=C"]
     assert main(["observations", str(path), *options]) == 0
     assert capsys.readouterr().out.splitlines()[1:] == [
-        "2021-02-01T00:00:00Z,5.0,5.0,2m_temperature,,274.15,,K,,,table,false,"
+        "2021-02-01T00:00:00Z,5.0,5.0,2m_temperature,,274.15,,K,,,table,false,,,,"
     ]
     assert main(["observations", str(path), "--time-format", "dd/mm/yyyy"]) == 2
     assert main(["observations", str(tmp_path / "absent")]) == 2

@@ -14,10 +14,11 @@ import pandas as pd
 import pyarrow as pa
 
 from hpcda.errors import InputError
-from hpcda.observations.readers import bufr, dart, ghcnh, igra, isd, prepbufr, workbooks
+from hpcda.observations.readers import bufr, dart, ghcnh, igra, ioda, isd, prepbufr, workbooks
 from hpcda.observations.readers.noaa import has_titles
 from hpcda.observations.readers.options import ReadOptions
-from hpcda.observations.readers.reports import as_reports
+from hpcda.observations.readers.reports import COLUMNS, OWN, as_reports
+from hpcda.observations.readers.sensors import KIND_OF_VARIABLE
 from hpcda.observations.readers.sheets import Delimited, Frame, Parquet, Sheet
 from hpcda.observations.readers.sources import Source, unpack
 from hpcda.observations.readers.tables import IncompleteError, read_table
@@ -28,9 +29,6 @@ logger = logging.getLogger(__name__)
 
 _OTHER_FORMATS = {
     b"GRIB": "it is GRIB, which holds gridded fields. Give it as a state",
-    b"CDF\x01": "it is NetCDF. Save its observations as a CSV or Parquet table",
-    b"CDF\x02": "it is NetCDF. Save its observations as a CSV or Parquet table",
-    b"\x89HDF": "it is NetCDF or HDF5, such as IODA. Save its observations as a CSV table",
     b"\xff\xffODA": "it is ODB. Save its observations as a CSV or Parquet table",
     b"BZh": "it is packed with bzip2. Unpack it",
     b"\xfd7zXZ": "it is packed with xz. Unpack it",
@@ -44,7 +42,7 @@ def read_observations(*paths: str | Path | pd.DataFrame, **options: Any) -> pd.D
     for path in paths:
         is_frame = isinstance(path, pd.DataFrame)
         pieces += _read_frame(path, settings) if is_frame else read_reports(Path(path), settings)
-    return as_reports(pd.concat(pieces) if pieces else pd.DataFrame())
+    return _with_kept(as_reports(pd.concat(pieces) if pieces else pd.DataFrame()), settings)
 
 
 def read_reports(
@@ -64,7 +62,7 @@ def read_reports(
                     pieces = (_as_first_read(source, piece) for piece in pieces)
                 for piece in filter(len, pieces):
                     rows += len(piece)
-                    yield piece
+                    yield _with_kept(piece, options)
                 _account_for(source, rows)
 
 
@@ -76,14 +74,24 @@ def _read_frame(frame: pd.DataFrame, options: ReadOptions) -> list[pd.DataFrame]
     return pieces
 
 
+def _with_kept(piece: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """With each column that `keep` names, in its order, though a file may lack some."""
+    kept = dict.fromkeys(OWN + title for title in options.keep)
+    return piece.reindex(columns=[*COLUMNS, *kept]) if kept else piece
+
+
 def _as_first_read(source: Source, piece: pd.DataFrame) -> pd.DataFrame:
     kind = piece["kind"]
     is_new = kind.isin(["aircraft", "satellite_wind"])
+    lost = piece["variable"].isin(list(KIND_OF_VARIABLE))
     if source.is_table:  # whose rows were read whatever their kind
-        return piece.assign(kind=kind.mask(is_new | (kind == "pilot"), "table"))
-    is_new |= piece["height_level"].notna() | (piece["variable"] == "sea_surface_temperature")
-    source.leave_out(is_new.sum(), "value", "of a kind that this campaign began without")
-    return piece.assign(kind=kind.mask(kind == "pilot", "temp"))[~is_new]
+        kind = kind.mask(is_new | (kind == "pilot"), "table")
+    else:
+        lost |= is_new | piece["height_level"].notna()
+        lost |= piece["variable"] == "sea_surface_temperature"
+        kind = kind.mask(kind == "pilot", "temp")
+    source.leave_out(lost.sum(), "value", "of a kind that this campaign began without")
+    return piece.assign(kind=kind)[~lost]
 
 
 def _account_for(source: Source, rows: int) -> None:
@@ -109,6 +117,8 @@ def _read(source: Source, options: ReadOptions) -> Iterator[pd.DataFrame]:
         raise InputError("it is a tar archive. Unpack it")
     if head.startswith(workbooks.SIGNATURES):
         return _read_workbook(source, options)
+    if head.startswith(ioda.SIGNATURES):
+        return ioda.read(source, options)
     if head.startswith(b"PAR1"):
         return _read_sheet(Parquet(source), options)
     if dart.SIGNATURE.match(head):

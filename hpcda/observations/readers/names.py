@@ -10,6 +10,7 @@ from hpcda.data.variables import VARIABLES
 from hpcda.errors import InputError, suggest
 from hpcda.observations.readers.dart_types import DART_TYPES
 from hpcda.observations.readers.reports import ALOFT, KINDS
+from hpcda.observations.readers.sensors import BRIGHTNESS, REFRACTIVITY
 
 # Where a header has several names for one column, the earliest here is taken.
 COLUMN_NAMES = {
@@ -44,6 +45,13 @@ COLUMN_NAMES = {
     "depth": "depth deph sensor_depth measurement_depth obs_depth sample_depth depth_below_surface "
     "depth_below_sea_surface depth_below_water_surface",
 }
+# These mean something only beside a brightness temperature. Other tables have their own sensors.
+VIEW_NAMES = {
+    "sensor": "sensor instrument sensor_name sensor_id",
+    "channel": "channel channel_number sensor_channel_number sensor_channel chan ch",
+    "zenith": "zenith zenith_angle sensor_zenith_angle satellite_zenith_angle sensor_zenith "
+    "satellite_zenith sat_zenith satzen saza",
+}
 HEIGHT = "geopotential_height"  # read as geopotential
 DIRECTION = "wind_direction"  # read with a speed, as u and v
 MAX_TOWER = 300  # m: a number up to this in a name may be a height, and not a pressure
@@ -67,6 +75,10 @@ _MORE_VARIABLE_NAMES = {
     "wind_speed": "ws wspd wind_spd sknt ff",
     DIRECTION: "wd wdir wind_dir wind_from_direction drct dd " + _DIRECTION_AT_10M,
     HEIGHT: "gh gph hgt hght",
+}
+_FROM_SPACE = {
+    BRIGHTNESS: "brightness_temperature brightness_temp tb bt tmbr",
+    REFRACTIVITY: "refractivity atmospheric_refractivity",
 }
 _IMPLIED_UNITS = {"tmpc": "°C", "dwpc": "°C", "tmpf": "°F", "dwpf": "°F", "sknt": "kt"}
 # The rest of what earth2studio's sources of conventional observations give.
@@ -133,6 +145,16 @@ def find_columns(header: Sequence[str]) -> dict[str, int]:
     return columns
 
 
+def find_view_columns(header: Sequence[str]) -> dict[str, int]:
+    """The position of each of `VIEW_NAMES` that the header has."""
+    stems = [re.sub("deg(rees?)?$", "", _stem(title)) for title in header]
+    return {
+        column: stems.index(present[0])
+        for column, names in VIEW_NAMES.items()
+        if (present := [name for name in map(bare, names.split()) if name in stems])
+    }
+
+
 def count_known(header: Sequence[str]) -> int:
     """How many different columns and variables the titles name."""
     return len(find_columns(header)) + len(_LONG_NAMES.keys() & {split_title(t)[0] for t in header})
@@ -162,6 +184,8 @@ def find_meaning(text: str, own: Mapping[str, str], beside: Iterable[str] = ()) 
     if variable := _LONG_NAMES.get(name, variable):
         is_low = name in map(bare, _DIRECTION_AT_10M.split())
         return Meaning(variable, units=_IMPLIED_UNITS.get(name, ""), kind=kind, at_surface=is_low)
+    if name in _NAMES_FROM_SPACE:
+        return Meaning(_NAMES_FROM_SPACE[name])
     if (parts := _ON_A_LEVEL.fullmatch(name)) and parts[1] in _LONG_NAMES:
         variable = _LONG_NAMES[parts[1]]
         if parts[3] and variable in ("wind_speed", DIRECTION):
@@ -177,8 +201,9 @@ def meaning_of(text: str, own: Mapping[str, str]) -> Meaning:
     """As `find_meaning`, with a ValueError for an unknown name."""
     if found := find_meaning(text, own):
         return found
+    known = {*_LONG_NAMES.values(), *_FROM_SPACE}
     raise ValueError(
-        f"No variable has that name. {suggest(text.lower()[:80], set(_LONG_NAMES.values()))} "
+        f"No variable has that name. {suggest(text.lower()[:80], known)} "
         + f"{LEVEL_IN_A_NAME}. " * has_number(text)
         + 'The option variables gives a name its meaning, or leaves its rows out with ""'
     )
@@ -192,7 +217,7 @@ def has_number(text: str) -> bool:
 
 def names_for(variable: str, own: Mapping[str, str]) -> list[str]:
     """The bare names that mean a variable."""
-    meanings = {name: find_meaning(name, own) for name in (*_LONG_NAMES, *own)}
+    meanings = {name: find_meaning(name, own) for name in (*_LONG_NAMES, *_NAMES_FROM_SPACE, *own)}
     return [bare(name) for name, found in meanings.items() if found and found.variable == variable]
 
 
@@ -226,6 +251,9 @@ _LONG_NAMES = {
         *((variable, names.split()) for variable, names in _MORE_VARIABLE_NAMES.items()),
     ]
     for name in (variable, *names)
+}
+_NAMES_FROM_SPACE = {
+    bare(name): variable for variable, names in _FROM_SPACE.items() for name in names.split()
 }
 _KNOWN = {*_LONG_NAMES, *(name for names in _COLUMN_TITLES.values() for name in names)}
 _PLAIN = {name for column in _HAVE_NO_UNITS.split() for name in _COLUMN_TITLES[column]}

@@ -10,11 +10,12 @@ import numpy as np
 from hpcda.observations.readers.bufr_messages import DAMAGED, Message, UnusableError, codes
 
 TABLES = 11  # the data category of messages that hold tables
+SATELLITES = (3, 21)  # and those of soundings and radiances
 BYTE_COUNT = 63000  # NCEP starts each report with its length
 MAX_WIDTH = 32  # bits in a number that is read
 TEXT_BYTES = 8  # of a text that is read
 
-_REPEATERS = range(360001, 360005)  # sequences that repeat the descriptor after them
+REPEATERS = range(360001, 360005)  # sequences that repeat the descriptor after them
 _COUNT_WIDTHS = {31000: 1, 31001: 8, 31002: 16}
 
 
@@ -189,10 +190,10 @@ class Decoder:
         )
         first = starts[owner] + offset
 
-        packed = _bits(data, first, np.minimum(width, MAX_WIDTH))
+        packed = bits_at(data, first, np.minimum(width, MAX_WIDTH))
         numbers = (packed + reference) * 10.0 ** np.maximum(-scale, 0) / 10.0 ** scale.clip(0)
         numbers[(text == 1) | (packed == (1 << np.minimum(width, MAX_WIDTH)) - 1)] = np.nan
-        letters = _bits(data, first[text == 1, None] + 8 * np.arange(TEXT_BYTES), 8)
+        letters = bits_at(data, first[text == 1, None] + 8 * np.arange(TEXT_BYTES), 8)
         letters[8 * np.arange(TEXT_BYTES) >= width[text == 1, None]] = 0
         words = letters.astype(np.uint8).view(f"S{TEXT_BYTES}").ravel().tolist()
         texts = [re.sub(rb"[^ -~]", b"", word).strip().decode() for word in words]
@@ -214,7 +215,7 @@ class Decoder:
             while left:
                 descriptor = left.pop(0)
                 form, operand = divmod(descriptor, 1000)
-                if descriptor in _REPEATERS:
+                if descriptor in REPEATERS:
                     left[:0] = self.tables.sequences[descriptor][:2]
                 elif form >= 300:
                     expand([*self.tables.sequences[descriptor]])
@@ -262,7 +263,7 @@ def _is_text(element: Element) -> bool:
     return element.units.startswith("CCITT")
 
 
-def _bits(data: np.ndarray, first: np.ndarray, width: np.ndarray | int) -> np.ndarray:
+def bits_at(data: np.ndarray, first: np.ndarray, width: np.ndarray | int) -> np.ndarray:
     """The whole numbers of these widths that start at these bits."""
     word = np.zeros(first.shape, np.int64)
     for step in range(MAX_WIDTH // 8 + 1):

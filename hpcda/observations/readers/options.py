@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from hpcda.errors import suggest
-from hpcda.observations.readers.names import COLUMN_NAMES, find_columns
+from hpcda.observations.readers.names import COLUMN_NAMES, find_columns, find_view_columns
 from hpcda.observations.readers.times import EPOCHS, parse_zone
 from hpcda.validation import Table
 
@@ -37,7 +37,7 @@ def _encoding(name: str) -> str:
 
 
 def _column(title: str) -> str:
-    if not find_columns([title]):
+    if not (find_columns([title]) or find_view_columns([title])):
         raise ValueError(f"{title!r} is not the name of a column. {suggest(title, COLUMN_NAMES)}")
     return title
 

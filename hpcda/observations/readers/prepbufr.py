@@ -18,6 +18,7 @@ from hpcda.observations.readers.bufr_messages import (
     split_messages,
 )
 from hpcda.observations.readers.ncep_bufr import (
+    SATELLITES,
     TABLES,
     Decoder,
     OwnTables,
@@ -31,11 +32,12 @@ PIECE_BYTES = 1 << 20
 
 
 def recognises(source: Source) -> bool:
-    """Whether a file's first reports are in NCEP's own form, which ecCodes cannot read."""
+    """Whether a file's first reports are in NCEP's own form, and are not satellites'."""
     if START.search(source.head):
         tables = OwnTables()
         for _, message in _messages(replace(source, left_out=source.left_out.copy()), tables):
-            return _is_prepbufr(tables) or is_ncep_form(message, tables)
+            is_dump = is_ncep_form(message, tables) and message.category not in SATELLITES
+            return _is_prepbufr(tables) or is_dump
         return _is_prepbufr(tables)
     return False
 

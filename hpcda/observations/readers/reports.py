@@ -46,6 +46,8 @@ def as_reports(rows: pd.DataFrame) -> pd.DataFrame:
     """These rows with exactly the columns and types of COLUMNS, and then those that are kept."""
     absent = {name: default for name, (_, default) in COLUMNS.items() if name not in rows}
     types = {name: dtype for name, (dtype, _) in COLUMNS.items()}
+    if "sensor" in rows and rows["sensor"].hasnans:  # where pieces with and without were joined
+        absent["sensor"] = rows["sensor"].astype(object).fillna("")
     types |= {name: float for name in rows.columns if str(name).startswith(OWN)}
     return rows.assign(**absent)[list(types)].astype(types).reset_index(drop=True)
 

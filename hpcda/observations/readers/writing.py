@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hpcda.data.units import model_units
-from hpcda.observations.readers.reports import COLUMNS
+from hpcda.observations.readers.reports import COLUMNS, OWN
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 _FORMULA = "[=+@'-]"
@@ -19,12 +19,14 @@ def write_csv(pieces: Iterable[pd.DataFrame], file: TextIO) -> None:
     header = True
     for piece in pieces:
         times = np.datetime_as_string(piece["time"].to_numpy(), timezone="UTC")
+        kept = [name for name in piece.columns if name.startswith(OWN)]
         piece.assign(
             time=np.where(piece["time"].isna(), "", times),
             units=piece["variable"].map(lambda name: model_units(name) or ""),
             station=piece["station"].str.replace(f"^({_FORMULA})", r"'\1", regex=True),
             flagged=np.where(piece["flagged"], "true", "false"),
-        ).to_csv(file, columns=_HEADER, header=header, index=False, lineterminator="\n")
+            channel=piece["channel"].astype("Int64"),
+        ).to_csv(file, columns=_HEADER + kept, header=header, index=False, lineterminator="\n")
         header = False
     if header:
         print(*_HEADER, sep=",", file=file)

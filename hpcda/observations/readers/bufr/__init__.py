@@ -1,9 +1,8 @@
-"""WMO's conventional reports in BUFR, in old and new templates."""
+"""Reports in WMO's BUFR, in old and new templates, and satellites' in NCEP's own form."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from importlib.util import find_spec
 from math import isnan, nan
 from typing import NamedTuple
 
@@ -12,9 +11,11 @@ import pandas as pd
 
 from hpcda.errors import InputError
 from hpcda.observations.readers.bufr import aloft, surface
+from hpcda.observations.readers.bufr.batches import Batches
 from hpcda.observations.readers.bufr.places import Row
+from hpcda.observations.readers.bufr.satellites import OTHER_RADIANCES
 from hpcda.observations.readers.bufr.subsets import Decoder, Subset
-from hpcda.observations.readers.bufr.tables import Loop, Template, template
+from hpcda.observations.readers.bufr.tables import NO_OWN_TABLES, Template, in_order, template
 from hpcda.observations.readers.bufr_messages import (
     DAMAGED,
     START,
@@ -32,16 +33,14 @@ SIGNATURE = START
 MAX_ROWS = 500_000  # levels or reports in a message, which is held whole
 
 _SURFACE, _SOUNDINGS, _AIRCRAFT, _SATELLITE, _RADAR = (0, 1, 31), 2, 4, 5, 6  # data categories
-_RADIANCES = "satellite radiances or retrievals, which are not read"
 _OTHER_CATEGORIES = {
-    **dict.fromkeys((3, _SATELLITE, 21), _RADIANCES),
+    _SATELLITE: OTHER_RADIANCES,
     _RADAR: "radar data other than winds, which are not read",
     7: "synoptic features such as storm tracks, which are not read",
     11: "BUFR tables, not reports",
     12: "satellite data of the surface, which are not read",
 }
 _BRIGHTNESS = 12063  # some templates of radiances also have room for a wind
-_OCCULTATIONS = {310026, 310226}
 _CLIMATE_SUBCATEGORIES = {(0, 20), (1, 20), (2, 25)}
 _CLIMATE_TEMPLATES = {307071, 307072, 307073, 307074, 307076, 307077, 307078}
 _CLIMATE_TEMPLATES |= {308011, 308012, 308013, 309054}  # from ships and soundings
@@ -67,14 +66,15 @@ class _Reader(NamedTuple):
 
 def read(source: Source) -> Iterator[pd.DataFrame]:
     """The reports in a file. Whatever else it holds is counted."""
-    if not find_spec("eccodes"):
-        raise InputError("BUFR needs an extra. Install it with: pip install 'hpcda[bufr]'")
-    reader_for = lru_cache(256)(_reader_or_reason)
+    reader_for, batches = lru_cache(256)(_reader_or_reason), Batches(source)
     rows: dict[str, list[Row]] = {kind: [] for kind in _VARIABLES}
     is_known = False
     for content in split_messages(source):
         try:
             message = parse(content)
+            if batches.take(message):
+                yield from batches.pieces()
+                continue
             reader = reader_for(*message[:4])
             if isinstance(reader, str):
                 is_known |= reader in (_CLIMATE, _NO_VARIABLE)
@@ -88,7 +88,8 @@ def read(source: Source) -> Iterator[pd.DataFrame]:
         if len(rows[reader.kind]) >= PIECE_ROWS // 2:
             yield _reports(rows[reader.kind], reader.kind)
             rows[reader.kind] = []
-    if not is_known:
+    yield from batches.pieces(at_end=True)
+    if source.left_out and not (is_known or batches.has_rows):
         raise _refusal(source)
     yield from (_reports(found, kind) for kind, found in rows.items() if found)
 
@@ -96,7 +97,8 @@ def read(source: Source) -> Iterator[pd.DataFrame]:
 def _refusal(source: Source) -> InputError:
     counts = {why: count for (_, why), count in source.left_out.most_common()}
     found = "; ".join(f"{count:,} ({why})" for why, count in counts.items())
-    advice = "Fetch the file again" if set(counts) == {DAMAGED} else "Leave the file out"
+    is_damaged = set(counts) <= {DAMAGED, NO_OWN_TABLES}
+    advice = "Fetch the file again" if is_damaged else "Leave the file out"
     return InputError(f"it is BUFR, but none of its messages can be read: {found}. {advice}")
 
 
@@ -130,8 +132,6 @@ def _reader_or_reason(
     category: int, subcategory: int | None, tables: Tables, descriptors: bytes
 ) -> _Reader | str:
     named = set(codes(descriptors))
-    if named & _OCCULTATIONS or (category, subcategory) == (3, 50):
-        return "radio occultation, which is not read"
     if named & _CLIMATE_TEMPLATES or (category, subcategory) in _CLIMATE_SUBCATEGORIES:
         return _CLIMATE
     other = _OTHER_CATEGORIES.get(category, f"data category {category}, which is not read")
@@ -142,7 +142,7 @@ def _reader_or_reason(
     except UnusableError as reason:
         return str(reason)
     measured = (surface if category in _SURFACE else aloft).MEASURED
-    order = list(_in_order(found.steps))
+    order = list(in_order(found.steps))
     first = next((n for n, code in enumerate(order) if code in measured), None)
     has_winds = found.elements.keys() & aloft.WINDS and _BRIGHTNESS not in found.elements
     if category in (_SATELLITE, _RADAR) and not has_winds:
@@ -171,11 +171,6 @@ def _reader(category: int, centre: int, found: Template, order: list[int]) -> _R
     if centre == aloft.JMA:
         wanted.add(aloft.JMA_QUALITY)
     return _Reader("pilot" if is_pilot else "temp", Decoder(found, wanted), rows)
-
-
-def _in_order(steps: list[int | Loop]) -> Iterator[int]:
-    for step in steps:
-        yield from _in_order(step.body) if isinstance(step, Loop) else [step]
 
 
 def _reports(rows: list[Row], kind: str) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""What a message's descriptors stand for, from the tables that ecCodes keeps.
+"""What a message's descriptors stand for, from the tables that ecCodes or the file keeps.
 
 A descriptor is written as the number FXXYYY: 12101 is air temperature, 307080 a whole SYNOP.
 """
@@ -8,10 +8,15 @@ import struct
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hpcda.errors import InputError
 from hpcda.observations.readers.bufr_messages import DAMAGED, Tables, UnusableError, codes
+from hpcda.observations.readers.ncep_bufr import REPEATERS, OwnTables
+
+NO_OWN_TABLES = "the tables that begin one of NCEP's files are missing or damaged"
 
 _FACTORS = (31000, 31001, 31002)
 
@@ -42,6 +47,8 @@ class Template(NamedTuple):
 
 
 def template(tables: Tables, descriptors: bytes) -> Template:
+    if not find_spec("eccodes"):
+        raise InputError("BUFR needs an extra. Install it with: pip install 'hpcda[bufr]'")
     import eccodes
 
     def sequence(code: int) -> list[int]:
@@ -72,6 +79,32 @@ def template(tables: Tables, descriptors: bytes) -> Template:
         )
     }
     return Template(steps, elements)
+
+
+def own_template(own: OwnTables, descriptors: bytes) -> Template:
+    """The same from the tables that begin one of NCEP's files."""
+
+    def spelled_out(members: list[int]) -> list[int]:
+        parts = (own.sequences[code][:2] if code in REPEATERS else [code] for code in members)
+        return [code for part in parts for code in part]
+
+    elements = {
+        code: Element(
+            width, scale, reference, name in own.texts, units.startswith(("CODE", "FLAG"))
+        )
+        for code, (name, units, scale, reference, width) in own.elements.items()
+    }
+    try:
+        steps = _steps(codes(descriptors), lambda code: spelled_out(own.sequences[code]))
+        return Template(steps, {code: elements[code] for code in _elements(steps)})
+    except (KeyError, RecursionError):
+        raise UnusableError(NO_OWN_TABLES) from None
+
+
+def in_order(steps: list[int | Loop]) -> Iterator[int]:
+    """The elements and operators, with those of a loop once."""
+    for step in steps:
+        yield from in_order(step.body) if isinstance(step, Loop) else [step]
 
 
 def _steps(descriptors: list[int], sequence: Callable[[int], list[int]]) -> list[int | Loop]:

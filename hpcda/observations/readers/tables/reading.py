@@ -14,6 +14,7 @@ from hpcda.observations.readers import names
 from hpcda.observations.readers.cells import TEXT, distinct, matches, parse_each, refuse, whole
 from hpcda.observations.readers.options import ReadOptions
 from hpcda.observations.readers.reports import ALOFT, PIECE_ROWS, as_reports
+from hpcda.observations.readers.sensors import BRIGHTNESS, KIND_OF_VARIABLE
 from hpcda.observations.readers.sheets import MAY_BE_LEFT_OFF, Sheet
 from hpcda.observations.readers.tables import quality
 from hpcda.observations.readers.tables.dialects import DART, EARTH2STUDIO, NCEP_KINDS
@@ -21,6 +22,7 @@ from hpcda.observations.readers.tables.schema import Retitled, Schema
 from hpcda.observations.readers.tables.statistics import are_statistics
 from hpcda.observations.readers.tables.values import Numbers, Values
 from hpcda.observations.readers.tables.vertical import Vertical
+from hpcda.observations.readers.tables.views import Views
 from hpcda.observations.readers.tables.wind import SPEEDS, pair_winds, repeated_winds
 from hpcda.observations.readers.timeline import Timeline
 from hpcda.observations.readers.writing import unguard
@@ -55,6 +57,9 @@ class _Table:
             if sheet.dialect is EARTH2STUDIO and names.bare(sheet.header[at]) == title
         ]
         self.vertical = Vertical(schema, self.numbers)
+        # Only then are the columns read, so that no other table depends on what they hold.
+        has_views = self._holds(BRIGHTNESS) if sheet.view_columns or not schema.is_long else False
+        self._views = Views(schema, self.numbers) if has_views else None
         if "error" in schema.columns:
             schema.columns.pop("variance", None)
         for name, sides in _SIDES.items():
@@ -97,13 +102,18 @@ class _Table:
 
     @cached_property
     def _has_directions(self) -> bool:
-        spellings = names.names_for(names.DIRECTION, self.schema.variables)
-        if not self.sheet.original.may_hold(spellings):
+        return self._holds(names.DIRECTION)
+
+    def _holds(self, variable: str) -> bool:
+        if not self.schema.is_long:
+            return any(measure.variable == variable for measure in self.schema.measures)
+        spellings = names.names_for(variable, self.schema.variables)
+        if "variable" in self.schema.in_file() and not self.sheet.original.may_hold(spellings):
             return False
         for piece in self.sheet.pieces({"variable": self.schema.columns["variable"]}):
             for text in piece["variable"].unique():
                 meaning = names.find_meaning(text, self.schema.variables)
-                if meaning and meaning.variable == names.DIRECTION:
+                if meaning and meaning.variable == variable:
                     return True
         return False
 
@@ -211,6 +221,7 @@ class _Table:
                 "station": unguard(piece["station"]).array if "station" in piece else "",
                 "kind": kinds.array,
                 "flagged": flagged,
+                **{own: self.numbers(piece[name], True) for own, name in self.schema.kept.items()},
             }
         )
 
@@ -229,6 +240,11 @@ class _Table:
             lacks_units=self.values.lack_units(piece, meanings, codes),
             is_low=np.array([meaning.at_surface for meaning in meanings])[codes],
         )
+        for variable, kind in KIND_OF_VARIABLE.items():  # a radiometer on the ground is neither
+            rows.loc[(rows["kind"] == kind) & (rows["variable"] != variable), "kind"] = "table"
+        if any(meaning.variable == BRIGHTNESS for meaning in meanings):
+            views = self._views or Views(self.schema, self.numbers)  # which names what is lacking
+            rows = views.fill(piece, rows)
         for name in self.schema.statistics:
             lost = are_statistics(piece[name], rows["variable"])
             why = f"a mean, extreme or sum, by the column {self.schema.title(name)!r}"
@@ -250,7 +266,11 @@ class _Table:
     def _point_out_unread_columns(self) -> None:
         schema = self.schema
         unread = sorted([*schema.unread(), *(schema.columns[name] for name in self.vertical.hints)])
-        titles = [title for at in unread if (title := self.sheet.title(at))]
+        # What `write_csv` prints has all three, whatever its rows, and a constant is for all files.
+        views, width = [*self.sheet.view_columns.values()], len(self.sheet.original.header)
+        if not self._views and len(views) < len(names.VIEW_NAMES):
+            views = [at for at in views if at >= width]
+        titles = [title for at in unread if at not in views and (title := self.sheet.title(at))]
         lowered = [title.lower() for title in titles]
         hints = [f". {advice}" for advice in schema.advice()] or [
             f". Is {near[0]!r} {name}?"

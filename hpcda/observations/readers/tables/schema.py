@@ -10,6 +10,8 @@ from hpcda.errors import InputError
 from hpcda.observations.readers import names
 from hpcda.observations.readers.cells import TEXT
 from hpcda.observations.readers.options import ReadOptions
+from hpcda.observations.readers.reports import OWN
+from hpcda.observations.readers.sensors import KIND_OF_VARIABLE
 from hpcda.observations.readers.sheets import MAY_BE_LEFT_OFF, Sheet
 from hpcda.observations.readers.tables.dialects import EARTH2STUDIO, find_dialect
 
@@ -34,6 +36,7 @@ _CALENDAR = {
 }
 _NOT_UNITS = re.compile(r"(?i)\W*(text|string|ts|rn|yr|mo|day|hr|mn|unitless|none|iso.?8601)?\W*")
 _STATISTICS = ("statistic", "statistics", "cellmethods", "cellmethod", "aggregation")
+_ALWAYS_READ = {"lat", "lon", "value"}  # also if they are kept
 _RENAME = "The option columns gives other titles their meaning"
 
 
@@ -63,19 +66,26 @@ class Retitled(Sheet):
                 title = f"{names.split_title(new)[0]} ({units})" if units else new
                 self.assumes_pascals |= new == "level (Pa)" and not units
             self.header.append(title)
+        self.titles = list(self.header)  # with those that are kept, and so say nothing more
+        self.kept = _kept(sheet.header, options)
+        for at in self.kept.values():
+            if not names.find_columns([self.header[at]]).keys() & _ALWAYS_READ:
+                self.header[at] = ""
         self._constants: dict[int, str] = {}
-        present = set(names.find_columns(self.header))
+        present = {*names.find_columns(self.header), *names.find_view_columns(self.titles)}
         if "year" in present:
             present.add("date")
         if "hour" in present:
             present.add("time")
         given = {**({"kind": self.dialect.kind} if self.dialect.kind else {}), **options.constants}
         for title, value in given.items():
-            (role,) = names.find_columns([title])
+            (role,) = names.find_columns([title]) or names.find_view_columns([title])
             is_whole_time = role == "time" and len(str(value)) > 8 and "date" in present
             if role not in present and not is_whole_time:
                 self._constants[len(self.header)] = str(value)
                 self.header.append(title)
+                self.titles.append(title)
+        self.view_columns = names.find_view_columns(self.titles)
 
     def title(self, at: int) -> str:
         """As the file has it."""
@@ -119,6 +129,7 @@ class Schema:
         self.is_long = {"variable", "value"} <= set(self.columns)
         self.measures = [Measure("value")] if self.is_long else self._find_variables()
         self._check()
+        self.kept = {OWN + title: self.include(at) for title, at in sheet.kept.items()}
         self.qualities = [
             self.include(at)
             for at in self.unread()
@@ -181,6 +192,10 @@ class Schema:
             if meaning and meaning.variable and (stem != "z" or has_levels):
                 key = meaning.variable, str(meaning.level), meaning.at_surface
                 found.setdefault(key, (at, meaning))
+        # Beside a sounding's temperature, a refractivity is derived from it, and not observed.
+        if any(variable not in KIND_OF_VARIABLE for variable, *_ in found):
+            unasked = KIND_OF_VARIABLE.keys() - self.variables.values()
+            found = {key: pair for key, pair in found.items() if key[0] not in unasked}
         names.refuse_repeats(self.sheet.header, [at for at, _ in found.values()])
         measures = {at: Measure(self.include(at), meaning) for at, meaning in found.values()}
         self._attach(measures)
@@ -264,6 +279,19 @@ class Schema:
                 f"Its header is {header!r}. {_RENAME}. The option constants gives one value to "
                 f"all rows, like {' and '.join(f'{name}={examples[name]}' for name in lacking)}",
             )
+
+
+def _kept(header: Sequence[str], options: ReadOptions) -> dict[str, int]:
+    """The position of each column that `keep` names, also as `write_csv` titles it."""
+    kept = {}
+    for title in options.keep:
+        found = [at for at, other in enumerate(header) if other == OWN + title]
+        found = found or [at for at, other in enumerate(header) if other == title]
+        if len(found) > 1:
+            raise InputError(f"two columns are named {title!r}. Rename or remove one")
+        if found:
+            kept[title] = found[0]
+    return kept
 
 
 def _units(title: str) -> str:

@@ -57,7 +57,8 @@ class Numbers:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks in the first piece that shows any."""
-        numeric = {*_NUMBERS, *(measure.value for measure in self._schema.measures)}
+        numeric = {*_NUMBERS, "zenith", *self._schema.kept.values()}
+        numeric |= {measure.value for measure in self._schema.measures}
         columns = {name: at for name, at in self._schema.in_file().items() if name in numeric}
         for piece in self._schema.sheet.pieces(columns, columns):
             if marks := set().union(*(decimal_marks(piece[name]) for name in piece)):
@@ -209,8 +210,8 @@ def _root(units: str) -> str:
 def _conversion(variable: str, units: str) -> tuple[float, float]:
     if variable == names.HEIGHT:
         variable, units = "geopotential", units or "gpm"
-    if not units:
-        return 1.0, 0.0
+    if not units or (variable != names.DIRECTION and model_units(variable) is None):
+        return 1.0, 0.0  # the user's own variables stay in the user's own units
     letters = re.sub("[^a-z]", "", units.lower())
     if variable == names.DIRECTION and re.fullmatch("(deg(rees?)?)?(t|true)?", letters):
         return 1.0, 0.0

@@ -11,6 +11,7 @@ from hpcda.errors import InputError
 from hpcda.observations.readers import names
 from hpcda.observations.readers.cells import MISSING_WORDS, matches, parse_each, refuse
 from hpcda.observations.readers.reports import AT_SURFACE
+from hpcda.observations.readers.sensors import BRIGHTNESS, HIGHEST_GROUND, REFRACTIVITY
 from hpcda.observations.readers.tables.dialects import EARTH2STUDIO
 from hpcda.observations.readers.tables.schema import Schema
 from hpcda.observations.readers.tables.values import Numbers
@@ -120,6 +121,10 @@ class Vertical:
         """`rows` with their names, levels and elevations. `piece` has the cells of each."""
         variable = rows["variable"]
         surface = parse_each(variable, names.is_at_surface, bool) | rows["at_surface"].to_numpy()
+        is_view, is_refractivity = (
+            (variable == name).to_numpy(bool) for name in (BRIGHTNESS, REFRACTIVITY)
+        )
+        surface = surface | is_view  # which has no level
         on_ground = (
             rows["kind"].isin(_KINDS_AT_SURFACE).to_numpy() & rows["level"].isna().to_numpy()
         )
@@ -161,6 +166,15 @@ class Vertical:
 
         altitude = self._lengths(piece, "altitude") if "altitude" in piece else ground * np.nan
         height = np.where(unplaced() & is_aloft, altitude, height)
+        if is_refractivity.any():  # a pressure beside it is only retrieved from it
+            height = np.where(is_refractivity & np.isnan(height), altitude, height)
+            level, surface = np.where(is_refractivity, np.nan, level), surface & ~is_refractivity
+            refuse(
+                _names(piece, rows),
+                is_refractivity & np.isnan(height) & rows["value"].notna().to_numpy(),
+                "It has no height. Give that above the sea under 'height_level (m)', in the file "
+                "or with the option columns",
+            )
         if not self._has_coordinate:
             surface |= unplaced() & on_ground
         unknown = unplaced() & variable.isin([*AT_SURFACE, names.DIRECTION]).to_numpy()
@@ -177,6 +191,8 @@ class Vertical:
         if "altitude" in piece and not {"station_elevation", "elevation"} & set(piece):
             is_ground = surface | ~self._follows_the_values(rows, altitude, level, height)
             ground = np.where(np.isnan(ground) & is_ground, altitude, ground)
+
+        ground = np.where(is_view & (ground > HIGHEST_GROUND), np.nan, ground)
 
         if surface.any():
             renamed = parse_each(variable, lambda name: AT_SURFACE.get(name, name), object)
