@@ -202,8 +202,8 @@ def test_a_profile_that_drifts_gets_one_place(ioda):
 def test_bad_files_are_refused_by_their_cause(ioda, read):
     with pytest.raises(InputError, match=r"not IODA's observations.*ObsValue"):
         read_observations(ioda({"GeoVaLs/t": [1.0]}))
-    with pytest.raises(InputError, match=r"airTemperature in 'Pa'.*Correct its attribute"):
-        read_observations(path := ioda({"ObsValue/airTemperature:Pa": [1.0]}))
+    with pytest.raises(InputError, match=r"airTemperature in 'm'.*Correct its attribute"):
+        read_observations(path := ioda({"ObsValue/airTemperature:m": [1.0]}))
     with pytest.raises(InputError, match="damaged or cut short"):
         read(path.read_bytes()[:3000])
     with pytest.raises(InputError, match="no MetaData/dateTime"):
