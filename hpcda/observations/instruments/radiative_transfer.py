@@ -83,16 +83,12 @@ def brightness(
 
     # Summed by parts, each step of temperature between layers counts by the transmittance from
     # there to space: straight up, and by way of the ground.
-    to_space = depths @ np.triu(np.ones((len(tops),) * 2, np.float32), 1)
+    to_space = depths @ np.triu(np.ones((len(CENTRES),) * 2, np.float32), 1)
     whole = jnp.sum(depths, axis=1)
-    steps = temperature @ _STEPS
+    steps = jnp.diff(temperature, axis=1, prepend=0)
     mirrored = (1 - emissivity[:, None]) * jnp.exp(to_space - 2 * whole[:, None])
-    # The last step, to the ground's own temperature, is the part of the next that lies in the air.
-    reached = jnp.clip((floor[:, None] - _ABOVE) / _SPACING, 0, 1)
+    # A step runs from centre to centre, and the last one stops at the ground.
+    starts = np.r_[0, CENTRES[:-1]]
+    reached = jnp.clip((floor[:, None] - np.float32(starts)) / np.float32(CENTRES - starts), 0, 1)
     seen = jnp.sum(steps * reached * (jnp.exp(-to_space) - mirrored), axis=1)
     return seen + (1 - emissivity) * jnp.exp(-2 * whole) * COSMIC_BACKGROUND
-
-
-_STEPS = np.float32(np.eye(len(CENTRES)) - np.eye(len(CENTRES), k=1))
-_ABOVE = np.float32(np.r_[-1, CENTRES[:-1]])  # the centre of the layer above
-_SPACING = np.float32(CENTRES - _ABOVE)

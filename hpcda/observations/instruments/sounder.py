@@ -113,7 +113,7 @@ def _secant(reports: pd.DataFrame) -> np.ndarray:
 
 
 def _floor(reports: pd.DataFrame) -> np.ndarray:
-    return standard_pressure(np.nan_to_num(reports["ground"].to_numpy(float)).clip(-500, 9000))
+    return standard_pressure(np.nan_to_num(reports["ground"].to_numpy(float)).clip(-700, 9000))
 
 
 def _weights() -> np.ndarray:
