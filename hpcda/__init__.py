@@ -30,6 +30,7 @@ _HOMES = {
     "load_config": "config.loading",
     "noise_denoiser": "models.adapters",
     "open_store": "store",
+    "predict_observations": "observations.predicting",
     "preset": "config.loading",
     "read_feedback": "store.feedback",
     "read_observations": "observations.readers",

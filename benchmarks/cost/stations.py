@@ -19,11 +19,13 @@ import pyarrow as pa
 from pyarrow import csv
 
 from hpcda.campaign.inputs.observing import Observing
-from hpcda.campaign.run.screening import check_background, feedback_table
+from hpcda.campaign.run.screening import check_background, conclude, correct
 from hpcda.config.tables import Config
 from hpcda.data.times import STEP
 from hpcda.filtering.particle import predict
 from hpcda.models.gencast import Scaling, stand_ins
+from hpcda.observations.corrections import Corrections
+from hpcda.observations.operators import Terrain
 from hpcda.observations.status import Status
 from hpcda.parallel import Ensemble, World
 from hpcda.store.feedback import write_feedback
@@ -35,12 +37,12 @@ WILD_EVERY = 1000
 
 
 def write_table(path: Path, count: int) -> None:
-    """Reports of a standard normal atmosphere, anywhere within 3 hours, and some wild ones."""
+    """Reports of a standard normal atmosphere, anywhere in the 12 hours, and some wild ones."""
     random = np.random.default_rng(0)
     names = np.array(["temperature", "u_component_of_wind", "geopotential", "2m_temperature"])
     variable = random.integers(len(names), size=count)
     columns = {
-        "time": TIME + random.integers(-10800, 10800, count).astype("timedelta64[s]"),
+        "time": TIME + random.integers(-43199, 1, count).astype("timedelta64[s]"),
         "lat": np.degrees(np.arcsin(random.uniform(-1, 1, count))).round(3),
         "lon": random.uniform(-180, 180, count).round(3),
         "variable": pa.array(names).take(variable),
@@ -57,24 +59,24 @@ def time_one_cycle(folder: Path, count: int) -> dict[str, float]:
     write_table(path := folder / f"{count}.csv", count)
     channels, world, random = stand_ins.channels(1), World(), np.random.default_rng(1)
     scaling = Scaling.of(channels, stand_ins.unit_statistics(), np.zeros(channels.static.shape))
-    shape = (1, *channels.state.shape)
+    shape = (2, *channels.state.shape)
     ensemble = Ensemble.build(world, PARTICLES, shape, lambda _: random.normal(size=shape))
     observations = {"files": [str(path)], "quality": {"withhold": 0.1}}
     unread = {"model": {"checkpoint": "unread"}, "initial": {"path": "unread"}}
     config = Config.model_validate(unread | {"cycles": 1, "observations": observations})
 
     start, wall = time.process_time(), time.perf_counter()
-    orography = np.zeros(channels.state.grid.shape)
+    orography = Terrain(np.zeros(channels.state.grid.shape))
     observing = Observing(
-        config, scaling, orography, TIME - STEP, lambda _: np.zeros(shape), STEP, config.seed
+        config, scaling, orography, TIME - STEP, lambda *_: np.zeros(shape), STEP, config.seed
     )
     observing.describe()
     read = time.process_time()
-    table = observing.table(1)
+    table = correct(observing.table(1), corrections := Corrections(), ensemble)
     y = table.observed(table.unchecked())
     y, check = check_background(world, table, y, predict(y, ensemble.own).values(), noise=0.0)
     checked = time.process_time()
-    write_feedback(folder, 1, feedback_table(table, y, check, ensemble)())
+    write_feedback(folder, 1, conclude(table, y, check, ensemble, corrections)[0]())
     return {
         "read and screen, CPU s": read - start,
         "check and average, CPU s": checked - read,

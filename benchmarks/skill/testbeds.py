@@ -39,18 +39,28 @@ CASES: dict[str, tuple[Path, dict[str, Any]]] = {
 }
 
 
-def earth(config: Path, settings: dict[str, Any], folder: Path) -> dict[str, float]:
-    """By the testbed's own scoring, in cycles 11 to 20."""
-    data = folder.parent / f"earth-{seed}" if (seed := settings["seed"]) else EARTH / "data"
+def earth_data(seed: int, out: Path, cycles: int = 20) -> Path:
+    """The folder of a truth and its start."""
+    data = out / f"earth-{seed}" if seed else EARTH / "data"
     if not (data / "start.nc").exists():
-        options = f"--seed={seed}", "--cycles=20", f"--out={data}"
+        options = f"--seed={seed}", f"--cycles={cycles}", f"--out={data}"
         subprocess.run([sys.executable, EARTH / "make_truth.py", *options], check=True)
-    paths = {"initial.path": data / "start.nc", "reference.path": data / "truth.nc"}
-    run_quietly(hpcda.load_config(config, settings | paths), folder)
+    return data
+
+
+def earth_scores(folder: Path, data: Path) -> dict[str, float]:
+    """By the testbed's own scoring, in cycles 11 to 20."""
     scoring = runpy.run_path(str(EARTH / "score.py"))
     members = scoring["opened"](folder, 11, 20)[list(scoring["NAMES"].values())].load()
     table = scoring["scores"](members, xr.load_dataset(data / "truth.nc"))
     return scoring["summary"](table, "region")["globe"].to_dict()
+
+
+def earth(config: Path, settings: dict[str, Any], folder: Path) -> dict[str, float]:
+    data = earth_data(settings["seed"], folder.parent)
+    paths = {"initial.path": data / "start.nc", "reference.path": data / "truth.nc"}
+    run_quietly(hpcda.load_config(config, settings | paths), folder)
+    return earth_scores(folder, data)
 
 
 def storm(config: Path, settings: dict[str, Any], folder: Path) -> dict[str, float]:

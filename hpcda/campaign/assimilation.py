@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from hpcda.campaign.inputs.rules import UNCACHED_RULES
 from hpcda.campaign.programs.forecasts import Runner, runner_for
 from hpcda.campaign.programs.spectrum import estimate_spectrum, needs_spectrum
 from hpcda.campaign.run.engine import MemoryEngine
-from hpcda.campaign.run.screening import feedback_table
+from hpcda.campaign.run.screening import conclude, correct
 from hpcda.config.loading import Source, load_config
 from hpcda.data.times import minutes
 from hpcda.diffusion.spectrum import Spectrum
@@ -26,6 +26,7 @@ from hpcda.filtering.engine import ByNumber
 from hpcda.filtering.keys import Key
 from hpcda.filtering.observed import Observed
 from hpcda.filtering.records import Memory
+from hpcda.observations.corrections import Corrections
 from hpcda.observations.table import CycleTable
 from hpcda.parallel import Ensemble, World
 from hpcda.parallel.gpus import start_jax
@@ -40,11 +41,13 @@ class State:
     Attributes:
         ensemble: Every member at the last two times.
         memory: What the Kalman update has learned of the model's error.
+        corrections: What has been learned of the observations' biases, and of their errors in time.
     """
 
     cycle: int
     ensemble: xr.Dataset
     memory: Memory
+    corrections: Corrections = field(default_factory=Corrections)
 
     def copy(self) -> "State":
         return deepcopy(self)
@@ -99,10 +102,11 @@ class Assimilation:
             spectrum = estimate_spectrum(self._world, inputs, self._model)
             self._spectrum = self._world.replicate(spectrum)
 
-        engine = _WatchedEngine(self._world, self._model, inputs, self._spectrum, table)
         parents = Ensemble.build(
             self._world, len(particles), particles.shape[1:], particles.__getitem__
         )
+        table = correct(table, state.corrections, parents)
+        engine = _WatchedEngine(self._world, self._model, inputs, self._spectrum, table)
         key = Key(inputs.seed, cycle, int(minutes(inputs.time(cycle))))
         step = methods.kernel(settings, engine, inputs.own_method)
         (children, memory), info = step(key, methods.State(parents, state.memory), engine.y)
@@ -111,11 +115,12 @@ class Assimilation:
             self._fields(np.array(list(ensemble.own.values())), cycle).isel(time=-1)
             for ensemble in (engine.background or children, children)
         )
-        feedback = feedback_frame(cycle, feedback_table(table, engine.y, engine.check, children)())
+        rows, corrections = conclude(table, engine.y, engine.check, children, state.corrections)
         diagnostics = reported(settings, info)
         diagnostics |= {"ancestor": engine.lineage, "replaced": engine.replaced}
         ensemble = self._fields(np.array(list(children.own.values())), cycle)
-        return State(cycle, ensemble, memory), Info(background, analysis, feedback, diagnostics)
+        made = Info(background, analysis, feedback_frame(cycle, rows()), diagnostics)
+        return State(cycle, ensemble, memory, corrections), made
 
     def time(self, cycle: int) -> np.datetime64:
         """When a cycle's state is valid."""

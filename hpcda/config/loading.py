@@ -144,7 +144,10 @@ def _anchored(key: str, value: Any) -> Any:
     """An override in which paths start at the working directory."""
     if isinstance(value, Mapping):
         return {name: _anchored(f"{key}.{name}", item) for name, item in value.items()}
-    if key in ("model.factory", "filter.method") and isinstance(value, str):
+    is_function = key in ("model.factory", "filter.method") or key.startswith(
+        "observations.operators."
+    )
+    if is_function and isinstance(value, str):
         return anchor_function(value, Path.cwd()) or value
     if key not in _PATH_KEYS:
         return value

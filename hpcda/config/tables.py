@@ -62,6 +62,12 @@ def _factory(name: str, info: ValidationInfo) -> str:
     )
 
 
+def _function(name: str, info: ValidationInfo) -> str:
+    if anchored := anchor_function(name, info.context or Path.cwd()):
+        return anchored
+    raise ValueError(f"{name!r} names no function. Write file.py:function or module:function")
+
+
 Spacing = Annotated[float | str, BeforeValidator(_spacing_or_file)]
 Files = Annotated[str | tuple[str, ...], BeforeValidator(_one_or_more)]
 Location = Annotated[str, Field(min_length=1), AfterValidator(_anchored)]
@@ -127,7 +133,10 @@ class ReferenceTable(StatesTable):
 
 class ObservationsTable(Table):
     files: Annotated[Locations, Key.PATH] = ()
-    window_hours: float = Field(3.0, ge=0, le=6, strict=True)
+    window_hours: float | None = Field(None, ge=0, le=6, strict=True)
+    kinds: Literal["all", "conventional"] = "all"
+    operators: dict[str, Annotated[str, AfterValidator(_function)]] = Field(default_factory=dict)
+    correct_bias: tuple[str, ...] = ("brightness_temperature",)
     read: Annotated[ReadOptions, Key.MAY_CHANGE] = ReadOptions()
     quality: Quality = Quality()
     synthetic: tuple[Network, ...] = ()

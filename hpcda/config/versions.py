@@ -11,6 +11,7 @@ VERSION_1: dict[str, dict[str, Any]] = {
 VERSION_2: dict[str, dict[str, Any]] = {
     "filter": {"particles": 256},
     "sampler": {"preset": "paper"},
+    "observations": {"window_hours": 3.0, "kinds": "conventional"},
 }
 
 
@@ -20,5 +21,8 @@ def with_its_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     for name, old in VERSION_2.items() if version in (1, 2) else ():
         if isinstance(table := settings.get(name, {}), dict):
             is_first = version == 1 and table.get("covariance") != "pooled"
-            filled[name] = old | (VERSION_1[name] if is_first else {}) | table
+            given = {
+                key: value for key, value in table.items() if value is not None or key not in old
+            }
+            filled[name] = old | (VERSION_1.get(name, {}) if is_first else {}) | given
     return filled

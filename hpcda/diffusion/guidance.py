@@ -1,8 +1,9 @@
 """Guidance: a denoiser that also knows the observations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ class Observations:
             `jax.tree_util.Partial`, so that its arrays are arguments of compiled functions.
         scale: The unit in which each row is measured in the linear solve.
         used: False for padding and rejected rows, which may hold NaN and have no effect.
+        timed: Whether the operator reads a particle's frames, and not only its newest state.
     """
 
     operator: Callable[[Array], Array]
@@ -33,6 +35,11 @@ class Observations:
     error: Array | np.ndarray
     scale: Array | np.ndarray
     used: Array | np.ndarray
+    timed: bool = field(default=False, metadata={"static": True})
+
+    def seen(self, frames: Any) -> Any:
+        """What the operator reads of a particle."""
+        return frames if self.timed else frames[-1]
 
 
 def guide(
@@ -40,7 +47,7 @@ def guide(
     observations: Observations,
     to_state: Callable[[Array], Array],
     solver: Solver,
-    noise_covariance: Callable[[Array], Array] = lambda field: field,
+    noise_covariance: Callable[[Array], Array] = lambda z: z,
     spectrum: Spectrum | None = None,
 ) -> Denoiser:
     """The denoiser of `p(z | y)`, from that of `p(z)` and the map `to_state: z → x`.

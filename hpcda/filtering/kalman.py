@@ -27,10 +27,10 @@ def predict_samples(
     domain: Domain, anomalies: Anomalies[E], y: Observed, turns: np.ndarray
 ) -> dict[int, np.ndarray]:
     """For each of this worker's members, its anomaly's `(turns, n)` predictions."""
-    fixed = jax.device_put((y.observations.operator, anomalies.mean[-1], anomalies.size))
-    columns = turned_columns(domain, turns)
+    seen, columns = y.observations.seen, turned_columns(domain, turns)
+    fixed = jax.device_put((y.observations.operator, seen(anomalies.mean), anomalies.size))
     return {
-        number: np.asarray(predict_turned(*fixed, unit[-1], columns))[:, y.observations.used]
+        number: np.asarray(predict_turned(*fixed, seen(unit), columns))[:, y.observations.used]
         for number, unit in anomalies.units.own.items()
     }
 

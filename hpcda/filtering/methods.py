@@ -151,7 +151,7 @@ def _kalman_update(
     domain, size, pooled = engine.domain, members.size, settings.pooled
     with engine.timed("gather"):
         mean, errors = members.finite_mean(), None
-        learned, noise = model_error.predict_noise(domain, memory, members, probes, y, mean[-1])
+        learned, noise = model_error.predict_noise(domain, memory, members, probes, y, mean)
         learned = model_error.remember(learned, mean) if pooled else learned
         if memory.model_error or memory.damping:
             errors = model_error.model_errors(key, domain, learned, members)
@@ -208,7 +208,9 @@ def _weigh(
     probes = engine.probe(key, members, probed) if probed else {}
     with engine.timed("gather"):
         if y := y and engine.screen(y, predicted):
-            drawn = predict(y, {number: state[None] for number, state in probes.items()})
+            drawn = predict(
+                y, {n: np.stack([members.own[n][-1], new]) for n, new in probes.items()}
+            )
             rows = members.gathered({n: y.used(row - predicted[n]) for n, row in drawn.items()})
             noise = np.reshape([row for row in rows if np.isfinite(row).all()], (-1, y.count))
             engine.keep_predictions(members, y, predicted, noise)

@@ -39,7 +39,7 @@ def predict_noise(
     draws = {number: finite(state - means.own[number][-1]) for number, state in probes.items()}
     if not (count := int(means.total([np.array(len(draws))], ()))):
         return memory, []
-    now = (means.total(map(np.square, draws.values()), mean.shape) / count).astype(np.float32)
+    now = (means.total(map(np.square, draws.values()), mean.shape[1:]) / count).astype(np.float32)
     cycles = 1 if memory.noise is None else min(memory.cycles + 1, constants.NOISE_CYCLES)
     noise = now if memory.noise is None else memory.noise + (now - memory.noise) / cycles
     inverse = inverse_of(size := local_size(noise, count * cycles))
@@ -47,8 +47,10 @@ def predict_noise(
     usual, drawn = (np.sum(square * inverse**2, axis=1, keepdims=True) for square in (noise, now))
     inverse *= np.sqrt(usual * inverse_of(drawn))
     columns = turned_columns(domain, even_turns(domain, constants.PROBE_TURNS))
-    turned = partial(predict_turned, *jax.device_put((y.operator, mean, size)), columns=columns)
-    rows = [row for draw in draws.values() for row in np.asarray(turned(draw * inverse))]
+    seen = y.observations.seen
+    turned = partial(predict_turned, *jax.device_put((y.operator, seen(mean), size)))
+    units = (seen(np.stack([np.zeros_like(draw), draw * inverse])) for draw in draws.values())
+    rows = [row for unit in units for row in np.asarray(turned(unit, columns))]
     return memory._replace(noise=noise), rows
 
 
@@ -118,7 +120,7 @@ def learn(
     domain: Domain, memory: Memory, mean: np.ndarray, y: Observed, found: Departures, radius: float
 ) -> Memory:
     """The amplitude and the damping for the next cycle. `mean` is the particle that had neither."""
-    states = {0: _before(mean)[None], 1: mean, 2: mean[1:] + pull_of(domain, memory, mean[1])}
+    states = {0: _before(mean)[None], 1: mean[1:], 2: mean[1:] + pull_of(domain, memory, mean[1])}
     older, newer, pulled = map(y.used, predict(y, states).values())
     places = domain.positions()[centres_of(domain, radius)]
     cell = KDTree(places).query(np.nan_to_num(found.positions))[1]

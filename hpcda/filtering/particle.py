@@ -79,7 +79,10 @@ def propose(
     unshifted = _state_after(model, particle)
 
     def to_state(z: Array) -> Array:
-        return unshifted(z) if shift is None else unshifted(z) + shift[1]
+        newer = unshifted(z) if shift is None else unshifted(z) + shift[1]
+        if not (observations and observations.timed):
+            return newer
+        return jnp.stack([particle[1] if shift is None else particle[1] + shift[0], newer])
 
     denoiser = model.denoiser(particle, jnp.asarray(time))
     if observations is not None:
@@ -148,7 +151,7 @@ def look_ahead(
     """`H(μ)`, shaped `(n,)`."""
     observations = shared[1].observations
     assert observations is not None
-    return observations.operator(expect(sampler, number, particle, shared)[-1])
+    return observations.operator(observations.seen(expect(sampler, number, particle, shared)))
 
 
 def _state_after(model: Model, particle: Array) -> Callable[[Array], Array]:
@@ -163,9 +166,9 @@ def observe(operator: Predictor, state: Array) -> Array:
 
 
 def predict(y: Observed, particles: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """By number, what each particle's newest state would have each report be."""
-    operator = jax.device_put(y.operator)
-    return {n: np.asarray(observe(operator, particle[-1])) for n, particle in particles.items()}
+    """By number, what each particle would have each report be."""
+    operator, seen = jax.device_put(y.operator), y.observations.seen
+    return {n: np.asarray(observe(operator, seen(particle))) for n, particle in particles.items()}
 
 
 def add_shift(states: States, shift: States, nonnegative: ArrayLike) -> States:

@@ -79,5 +79,6 @@ def predict_turned(
     operator: Predictor, mean: Array, size: Array, unit: Array, columns: Array
 ) -> Array:
     """`H(mean + size · unit[:, turn]) - H(mean)` for each turn's `columns`; 0 if not finite."""
-    rows = jax.lax.map(lambda turn: operator(mean + size * unit[:, turn]), columns) - operator(mean)
+    rows = jax.lax.map(lambda turn: operator(mean + size * unit[..., turn, :]), columns)
+    rows -= operator(mean)
     return jnp.where(jnp.isfinite(rows), rows, 0)

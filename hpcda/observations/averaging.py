@@ -12,7 +12,9 @@ from jax import Array
 
 from hpcda.data.grid import EARTH_RADIUS
 from hpcda.data.layout import Layout
-from hpcda.observations.quality import Quality, by_name, nearest, nearest_nodes, places
+from hpcda.observations.operators.interpolation import nearest_nodes
+from hpcda.observations.quality import Quality, by_name, places
+from hpcda.observations.quantities import quantity_of, stream_of
 from hpcda.observations.status import Status
 from hpcda.observations.thinning import at_most, one_per_box
 
@@ -52,20 +54,15 @@ class Averaging:
         return np.sqrt(self(whole**2 - (1 - self.weight) * instrument**2))
 
 
-def nearest_channel(layout: Layout, variable: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """A number for each pair of a variable's code and the model's nearest level."""
-    layer = np.where(np.isnan(level), 0, 1 + nearest(np.log(sorted(layout.levels)), np.log(level)))
-    return variable * (len(layout.levels) + 2) + layer
-
-
 def reduce_reports(
     reports: pd.DataFrame, layout: Layout, time: np.ndarray, quality: Quality, room: float = np.inf
 ) -> tuple[np.ndarray, Averaging]:
     """The final status of sound reports, and how they average to at most `room` observations."""
     method = quality.reduce
-    variable, level = pd.factorize(reports["variable"])[0], reports["level"].to_numpy()
+    variable, level = quantity_of(reports), reports["level"].to_numpy()
     keys = {"time": reports["time"].to_numpy(), "place": places(reports), "variable": variable}
     repeated = pd.DataFrame(keys | {"level": level.round(3)}).duplicated().to_numpy()
+    repeated = repeated | _has_station_pressure(reports)
     status = np.select([repeated, reports["withheld"]], [Status.DUPLICATE, Status.WITHHELD])
     averaging = Averaging(np.arange(len(reports)), (status == Status.USED).astype(float))
     if method == "none":
@@ -76,7 +73,7 @@ def reduce_reports(
 
     rows, delay = np.flatnonzero(status == Status.USED), np.abs(keys["time"] - time)
     node = nearest_nodes(layout.globe, reports["lat"], reports["lon"])
-    channel = nearest_channel(layout, variable, level)
+    channel = stream_of(reports, layout)
     kind, width = (
         pd.factorize(reports["kind"])[0],
         by_name(reports["kind"], dict(quality.spacing), 0),
@@ -100,6 +97,15 @@ def reduce_reports(
         kept = at_most(reports.iloc[leaders], channel[leaders], delay[leaders], int(room), finest)
         thin(rows[~kept[group]])
     return status, averaging
+
+
+def _has_station_pressure(reports: pd.DataFrame) -> np.ndarray:
+    """Which are sea-level pressures from a `platform` that also gives what it measured."""
+    if "platform" not in reports:
+        return np.zeros(len(reports), bool)
+    measuring = reports["platform"][reports["variable"] == "surface_pressure"]
+    is_reduced = reports["variable"] == "mean_sea_level_pressure"
+    return (is_reduced & reports["platform"].isin(measuring)).to_numpy()
 
 
 def _distance(reports: pd.DataFrame, layout: Layout, node: np.ndarray) -> np.ndarray:

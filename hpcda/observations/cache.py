@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 import hpcda
 from hpcda.locations import cache_folder
 from hpcda.observations.readers import ReadOptions, read_reports
-from hpcda.observations.spool import REPORTS, to_arrow
+from hpcda.observations.spool import reports_schema, to_arrow
 
 MAX_BYTES = 10 * 2**30  # the entries that were used longest ago go first
 _LIBRARIES = ("eccodes", "eccodeslib", "pandas", "pint", "pydartdiags", "python-calamine")
@@ -36,17 +36,18 @@ def cached_reports(
     paths: Iterable[Path], options: ReadOptions, version_1: bool = False
 ) -> Iterator[pa.Table]:
     """What `read_reports` gives for these files."""
-    folder = cache_folder() / "reports"
+    folder, schema = cache_folder() / "reports", reports_schema(options.keep)
     for path in paths:
         stamp = _stamp(path)
         entry = folder / f"{_key(path, f'{options.model_dump_json()} {version_1}')}.parquet"
         given = 0  # rows, of an entry that may yet prove damaged
         with suppress(pa.ArrowException, OSError, KeyError, TypeError, ValueError):
-            for table in _read_entry(entry, path):
+            for table in _read_entry(entry, path, schema):
                 given += len(table)
                 yield table
             continue
-        for table in _read_and_keep(path, stamp, read_reports(path, options, version_1), entry):
+        pieces = read_reports(path, options, version_1)
+        for table in _read_and_keep(path, stamp, pieces, entry, schema):
             if len(table) > given:
                 yield table.slice(given)
             given = max(given - len(table), 0)
@@ -54,7 +55,8 @@ def cached_reports(
 
 
 def uncached_reports(paths: Iterable[Path], options: ReadOptions) -> Iterator[pa.Table]:
-    return (to_arrow(piece, REPORTS) for path in paths for piece in read_reports(path, options))
+    schema = reports_schema(options.keep)
+    return (to_arrow(piece, schema) for path in paths for piece in read_reports(path, options))
 
 
 def _key(path: Path, settings: str) -> str:
@@ -83,12 +85,12 @@ def _readers() -> bytes:
     return hashlib.sha256(code + repr(others).encode()).digest()
 
 
-def _read_entry(entry: Path, path: Path) -> Iterator[pa.Table]:
+def _read_entry(entry: Path, path: Path, schema: pa.Schema) -> Iterator[pa.Table]:
     """Its pieces, each checked as it is read, and then the warnings about the file at `path`."""
     with pq.ParquetFile(entry, page_checksum_verification=True) as file:
         warnings = json.loads(file.metadata.metadata[b"warnings"])
         for group in range(file.num_row_groups):
-            yield file.read_row_group(group).cast(REPORTS)
+            yield file.read_row_group(group).cast(schema)
     for warning in warnings:
         logger.warning("%s", warning.replace(_NAME, str(path)))
     with suppress(OSError):
@@ -96,16 +98,16 @@ def _read_entry(entry: Path, path: Path) -> Iterator[pa.Table]:
 
 
 def _read_and_keep(
-    path: Path, stamp: object, pieces: Iterator[pd.DataFrame], entry: Path
+    path: Path, stamp: object, pieces: Iterator[pd.DataFrame], entry: Path, schema: pa.Schema
 ) -> Iterator[pa.Table]:
     draft, writer = entry.with_name(f"{uuid4().hex}.draft"), None
     with suppress(OSError):
         entry.parent.mkdir(parents=True, exist_ok=True)
-        writer = pq.ParquetWriter(draft, REPORTS, compression="zstd", write_page_checksum=True)
+        writer = pq.ParquetWriter(draft, schema, compression="zstd", write_page_checksum=True)
     try:
         with _noting_warnings() as warnings:
             for piece in pieces:
-                yield (table := to_arrow(piece, REPORTS))
+                yield (table := to_arrow(piece, schema))
                 try:
                     if writer:
                         writer.write_table(table)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hpcda.observations.quantities import quantity_of
 from hpcda.observations.status import Status
 
 FEWEST = 5  # departures whose median says something about the ensemble
@@ -41,7 +42,7 @@ def check_departures(
 
     witness = defined & ~rows["withheld"].to_numpy() & (departure <= threshold * widest)
     ratios = pd.Series(np.where(witness, MEDIAN_TO_DEVIATION * departure / expected, np.nan))
-    by_variable = ratios.groupby(pd.factorize(rows["variable"])[0])
+    by_variable = ratios.groupby(quantity_of(rows))
     overall = ratios.median() if ratios.count() >= FEWEST else 1.0
     drift = by_variable.transform("median").where(by_variable.transform("count") >= FEWEST, overall)
 

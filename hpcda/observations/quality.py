@@ -1,6 +1,7 @@
 """What is known of a report without a forecast: its status, its error, whether it is withheld."""
 
 import zlib
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -8,12 +9,16 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, StrictBool
 
-from hpcda.data.grid import Grid
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError, suggest
-from hpcda.observations.operators import observable_variables, report_scales, unobservable
+from hpcda.observations.instruments.base import Instrument
+from hpcda.observations.operators import Observer, report_scales
+from hpcda.observations.operators.interpolation import nearest_nodes
+from hpcda.observations.placing import place
+from hpcda.observations.quantities import SATELLITE_VARIABLES, stream_of
 from hpcda.observations.standard_atmosphere import standard_pressure
 from hpcda.observations.status import Status
+from hpcda.observations.thinning import one_per_box
 from hpcda.validation import Table
 
 # A little beyond the records, in the model's units.
@@ -49,7 +54,7 @@ ERRORS = {
 }
 OTHER_ERRORS = 0.1  # of the climatological deviation
 ERROR_RANGE = 1e-6, 1e6  # likewise; the square of any other would upset a solve in float32
-ELEVATIONS = -500, 20_000
+PLACEHOLDERS = "SHIP", "MASKSTID", "SHIPX", "UNKNOWN", "MISSING"  # names that many may send
 SONDES = ("temp", "igra", "pilot")
 
 Multiple = Annotated[float, Field(ge=0, le=1000, strict=True)]
@@ -68,6 +73,8 @@ class Representativeness(Table):
     pilot: Multiple = 1.0
     aircraft: Multiple = 1.0
     satellite_wind: Multiple = 2.5  # mostly from the doubt in its height
+    microwave: Multiple = 0.0
+    occultation: Multiple = 0.0
 
 
 class Spacing(Table):
@@ -85,6 +92,8 @@ class Spacing(Table):
     pilot: Width = 0.0
     aircraft: Width = 60.0
     satellite_wind: Width = 200.0
+    microwave: Width = 150.0
+    occultation: Width = 100.0
 
 
 class Quality(Table):
@@ -101,63 +110,102 @@ class Quality(Table):
 
 @dataclass(frozen=True)
 class Screen:
-    """The checks for one model. `mean` and `stddev` are by channel, and `orography` is in m."""
+    """The checks for one model. `mean` and `stddev` are by channel.
 
-    layout: Layout
+    If `conventional`, every name is a station's, and no pressure displaces another.
+    """
+
+    observer: Observer
     mean: np.ndarray
     stddev: np.ndarray
-    orography: np.ndarray | None
     quality: Quality
     seed: int
+    conventional: bool = False
 
     def __post_init__(self) -> None:
-        known = {*LIMITS, *self.layout.variables}
+        known = {*LIMITS, *SATELLITE_VARIABLES, *self.layout.variables, *self.observer.instruments}
         for name in sorted(self.quality.errors.keys() - known):
             raise InputError(
                 f"observations.quality.errors has {name!r}, which is not a variable. "
                 + suggest(name, known)
             )
 
+    @property
+    def layout(self) -> Layout:
+        return self.observer.layout
+
     def __call__(self, reports: pd.DataFrame, in_window: np.ndarray) -> pd.DataFrame:
         """The reports with `status`, `withheld`, `scale`, the `instrument`'s and the whole `error`.
 
-        The status is USED for those that no check here rejects. One on a height gets the `level`
-        that the standard atmosphere has there.
+        The status is USED for those that no check here rejects. The model is to predict those that
+        are `placed`.
         """
-        recipes = observable_variables(self.layout)
-        at_surface = reports["variable"].isin([n for n in recipes if not recipes[n].has_level])
-        level = reports["level"].mask(at_surface)
-        height = reports["height_level"].mask(at_surface | level.notna())
-        nominal = pd.Series(standard_pressure(height), height.index)
-        reports = reports.assign(level=level.fillna(nominal), height_level=height)
-        status = np.select(
-            [~in_window, ~_is_on_earth(reports), unobservable(reports, self.layout) != ""],
-            [Status.OUTSIDE_WINDOW, Status.IMPOSSIBLE_POSITION, Status.UNOBSERVABLE],
-        ).astype(np.int8)
-        placed, scale = status == Status.USED, np.full(len(reports), np.nan)
-        scale[placed] = report_scales(reports[placed], self.layout, self.stddev)
+        reports, status = place(reports, self.observer, in_window)
+        sound, placed = status == Status.USED, status == Status.USED
+        scale, approximation = np.full(len(reports), np.nan), np.zeros(len(reports))
+        default = by_name(reports["variable"], ERRORS, np.nan)
+        own = np.where(self._is_below_ground(reports), Status.BELOW_GROUND, Status.USED)
+        measured = self._by_instrument(reports, np.flatnonzero(status <= Status.UNOBSERVABLE))
+        at_points = sound & ~reports["variable"].isin(list(self.observer.instruments)).to_numpy()
+        scale[at_points] = report_scales(reports[at_points], self.layout, self.stddev)
+        for instrument, rows in measured:
+            part = self.observer.with_ground(reports.iloc[rows])
+            scale[rows], approximation[rows] = (
+                instrument.scale(part),
+                instrument.approximation(part),
+            )
+            default[rows] = np.fmin(default[rows], instrument.error(part))
+            faults = instrument.faults(part)
+            own[rows] = np.select([*faults.values(), True], [*faults, Status.USED])
 
-        default = by_name(reports["variable"], ERRORS | self.quality.errors, np.nan)
+        chosen = by_name(reports["variable"], self.quality.errors, np.nan)
         default = np.where(np.isnan(default), OTHER_ERRORS * scale, default)
-        instrument = np.where(reports["error"].isna(), default, reports["error"])
-        unresolved = default * by_name(reports["kind"], dict(self.quality.representativeness), 0)
+        default = np.where(np.isnan(chosen), default, chosen)
+        stated = np.where(reports["error"].isna(), default, reports["error"])
+        factor = by_name(reports["kind"], dict(self.quality.representativeness), 0)
+        unresolved = np.hypot(default * factor, np.nan_to_num(approximation))
 
         faults = {
             Status.MISSING: reports["value"].isna().to_numpy(),
             Status.FLAGGED: reports["flagged"].to_numpy(),
             Status.IMPOSSIBLE_VALUE: ~self._is_possible(reports),
-            Status.IMPOSSIBLE_ERROR: (instrument < ERROR_RANGE[0] * scale)
-            | (instrument > ERROR_RANGE[1] * scale),
-            Status.BELOW_GROUND: self._is_below_ground(reports),
+            Status.IMPOSSIBLE_ERROR: (stated < ERROR_RANGE[0] * scale)
+            | (stated > ERROR_RANGE[1] * scale),
         }
-        status[placed] = np.select(list(faults.values()), list(faults))[placed]
+        status[sound] = np.select(list(faults.values()), list(faults), own)[sound]
+        # A whole column is dear, so it is read only for what may be assimilated.
+        for instrument, rows in measured:
+            status[self._surplus(instrument, reports, rows[status[rows] == 0])] = Status.THINNED
+            placed[rows] = status[rows] == Status.USED
+
+        platform = platforms(reports, () if self.conventional else PLACEHOLDERS)
         return reports.drop(columns="flagged").assign(
             status=status,
-            withheld=_lots(reports, self.seed) < self.quality.withhold,
+            placed=placed,
+            withheld=_lots(platform, self.seed) < self.quality.withhold,
             scale=scale,
-            instrument=instrument,
-            error=np.where(instrument > 0, np.hypot(instrument, unresolved), instrument),
+            instrument=stated,
+            error=np.where(stated > 0, np.hypot(stated, unresolved), stated),
+            **{} if self.conventional else {"platform": platform},
         )
+
+    def _by_instrument(
+        self, reports: pd.DataFrame, rows: np.ndarray
+    ) -> list[tuple[Instrument, np.ndarray]]:
+        parts, known = (
+            self.observer.parts(reports[["variable"]].iloc[rows]),
+            self.observer.instruments,
+        )
+        return [(known[name], rows[part]) for name, part in parts.items() if name in known]
+
+    def _surplus(
+        self, instrument: Instrument, reports: pd.DataFrame, rows: np.ndarray
+    ) -> np.ndarray:
+        if not instrument.spacing or self.quality.reduce == "none":
+            return rows[:0]
+        part, width = reports.iloc[rows], getattr(self.quality.spacing, instrument.spacing)
+        rank = instrument.rank(part, self.layout)
+        return rows[~one_per_box(part, stream_of(part, self.layout), rank, width)]
 
     def _is_possible(self, reports: pd.DataFrame) -> np.ndarray:
         limits = dict(LIMITS)
@@ -174,9 +222,9 @@ class Screen:
     def _is_below_ground(self, reports: pd.DataFrame) -> np.ndarray:
         """Whether a level's height in the standard atmosphere is less than the ground's."""
         ground = np.where(reports["kind"].isin(SONDES), reports["elevation"], np.nan)
-        if self.orography is not None:
+        if (orography := self.observer.terrain.orography) is not None:
             nodes = nearest_nodes(self.layout.globe, reports["lat"], reports["lon"])
-            ground = np.fmax(ground, np.ravel(self.orography)[nodes])
+            ground = np.fmax(ground, np.ravel(orography)[nodes])
         return reports["level"].to_numpy() > standard_pressure(ground)
 
 
@@ -184,19 +232,6 @@ def by_name(names: pd.Series, values: dict[str, float], otherwise: float) -> np.
     """Look a value up for each row of a column that has few distinct names."""
     codes, distinct = pd.factorize(names)
     return np.array([*(values.get(name, otherwise) for name in distinct), otherwise], float)[codes]
-
-
-def nearest(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The index of the point of an ascending axis that is nearest to each value."""
-    return np.searchsorted((axis[1:] + axis[:-1]) / 2, values)
-
-
-def nearest_nodes(grid: Grid, lat: pd.Series, lon: pd.Series) -> np.ndarray:
-    """The grid node of each position's cell. A pole is one cell."""
-    row = nearest(np.array(grid.lat), lat.to_numpy())
-    east = ((lon - grid.lon[0]) % 360 + grid.lon[0]).to_numpy()
-    column = nearest(np.array([*grid.lon, grid.lon[0] + 360]), east) % len(grid.lon)
-    return row * len(grid.lon) + np.where(np.abs(grid.lat)[row] == 90, 0, column)
 
 
 def places(reports: pd.DataFrame) -> np.ndarray:
@@ -208,23 +243,21 @@ def places(reports: pd.DataFrame) -> np.ndarray:
     return (lat + 3_600_000) * 3_600_000 + lon % 3_600_000
 
 
-def _is_on_earth(reports: pd.DataFrame) -> np.ndarray:
-    level, elevation = reports["level"], reports["elevation"]
-    return (
-        reports["lat"].between(-90, 90)
-        & reports["lon"].between(-180, 360)
-        & (level.isna() | level.between(0, 1150, inclusive="right"))
-        & (elevation.isna() | elevation.between(*ELEVATIONS))
-    ).to_numpy()
-
-
-def _lots(reports: pd.DataFrame, seed: int) -> np.ndarray:
-    """A uniform number in [0, 1) that depends on the seed and the station, or else the place."""
+def platforms(reports: pd.DataFrame, placeholders: Collection[str]) -> np.ndarray:
+    """A number for each station, or for the place of a row that has none."""
     codes, stations = pd.factorize(reports["station"])
     named = np.array([zlib.crc32(name.encode()) for name in stations.tolist()], np.int64)[codes]
-    # One satellite sees a third of the globe, and its winds do not follow it.
-    is_station = (reports["station"] != "") & (reports["kind"] != "satellite_wind")
-    bits = np.where(is_station, named, places(reports)).astype(np.uint64)
+    is_name = ~stations.str.upper().isin(["", *placeholders])[codes]
+    # One satellite sees a third of the globe, and what it sees does not follow it.
+    is_remote = (reports["kind"] == "satellite_wind") | reports["variable"].isin(
+        SATELLITE_VARIABLES
+    )
+    return np.where(is_name & ~is_remote, named, places(reports))
+
+
+def _lots(platform: np.ndarray, seed: int) -> np.ndarray:
+    """A uniform number in [0, 1) that depends on the seed and the platform."""
+    bits = platform.astype(np.uint64)
     for salt in (0, seed):  # SplitMix64's mixing, before the seed goes in and after
         bits = bits + np.uint64(salt) + np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):

@@ -24,7 +24,13 @@ REPORTS = pa.schema(
     | dict.fromkeys(("lat", "lon", "level", "elevation", "value", "error"), pa.float64())
     | {"height_level": pa.float64()}
     | {"flagged": pa.bool_()}
+    | {"sensor": NAMES, "channel": pa.float64(), "zenith": pa.float64()}
 )
+
+
+def reports_schema(kept: Iterable[str]) -> pa.Schema:
+    """With these of the tables' own columns."""
+    return pa.schema([*REPORTS, *((f"own:{name}", pa.float64()) for name in kept)])
 
 
 def find_files(names: Iterable[str]) -> list[Path]:
@@ -54,7 +60,7 @@ def to_arrow(frame: pd.DataFrame, schema: pa.Schema) -> pa.Table:
 
 
 class Spool:
-    """Each report goes to the nearest cycle, or the earlier of two, and keeps its order.
+    """Each report goes to the first cycle that is at most `ahead` before it, and keeps its order.
 
     The file has no name, so that not even a kill leaves it behind.
     """
@@ -65,7 +71,10 @@ class Spool:
         start: np.datetime64,
         cycles: int,
         step: np.timedelta64,
+        ahead: np.timedelta64,
+        schema: pa.Schema = REPORTS,
     ) -> None:
+        self._ahead, self._schema = ahead, schema
         self._start, self._cycles, self._step = start, cycles, step.astype("timedelta64[s]")
         self._blocks: dict[int, list[tuple[int, int]]] = defaultdict(list)
         self.counts: Counter[int] = Counter()
@@ -88,7 +97,7 @@ class Spool:
         for offset, size in self._blocks.get(cycle, ()):
             self._file.seek(offset)
             parts.append(pa.ipc.open_stream(self._file.read(size)).read_all())
-        return pa.concat_tables(parts or [REPORTS.empty_table()]).to_pandas()
+        return pa.concat_tables(parts or [self._schema.empty_table()]).to_pandas()
 
     def _add(self, block: pa.Table) -> None:
         times = block["time"].to_numpy()
@@ -96,7 +105,7 @@ class Spool:
         if len(rows):
             ends = [*self.span, times[rows].min(), times[rows].max()]
             self.span = [min(ends), max(ends)]
-        cycles = pd.Series(-((self._start + self._step // 2 - times[rows]) // self._step), rows)
+        cycles = pd.Series(-((self._start + self._ahead - times[rows]) // self._step), rows)
         cycles = cycles[cycles.between(1, self._cycles)]
         self.left_out += len(times) - len(cycles)
         for cycle, members in cycles.groupby(cycles):
@@ -111,7 +120,7 @@ class Spool:
                 "Thin the files."
             )
         stream = pa.BufferOutputStream()
-        with pa.ipc.new_stream(stream, REPORTS) as writer:
+        with pa.ipc.new_stream(stream, self._schema) as writer:
             writer.write_table(reports)
         self._blocks[cycle].append((self._file.tell(), self._file.write(stream.getvalue())))
 

@@ -23,3 +23,11 @@ def standard_pressure(altitude: ArrayLike) -> np.ndarray:
             pressure *= np.exp(-GRAVITY * rise / GAS_CONSTANT / temperature)
         base, temperature = top, temperature + warming * (top - base)
     return pressure
+
+
+def standard_height(pressure: ArrayLike) -> np.ndarray:
+    """The inverse of `standard_pressure`."""
+    heights = np.arange(_LAYERS[-1][0], -2000, -100)
+    return np.interp(
+        np.log(np.asarray(pressure, float)), np.log(standard_pressure(heights)), heights
+    )

@@ -1,7 +1,7 @@
 """One cycle's observations, from their screening to what became of each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,10 @@ from hpcda.data.layout import Layout
 from hpcda.diffusion import Observations
 from hpcda.filtering.observed import Observed
 from hpcda.observations.averaging import Averaged, Averaging, reduce_reports
+from hpcda.observations.corrections import Corrections, thicknesses
 from hpcda.observations.departures import Statistics, check_departures
 from hpcda.observations.quality import Quality
+from hpcda.observations.quantities import quantity_of
 from hpcda.observations.status import Status
 
 ESTIMATES = ("forecast_mean", "forecast_spread", "analysis_mean", "analysis_spread")
@@ -20,8 +22,8 @@ LAYERS_PER_E_FOLD = 8  # of pressure, within which a variable has one forecast v
 
 
 def is_placed(table: pd.DataFrame) -> np.ndarray:
-    """Which screened rows the model can predict, sound or not."""
-    return table["status"].to_numpy() < Status.UNOBSERVABLE
+    """Which screened rows the model predicts."""
+    return table["placed"].to_numpy()
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class CycleTable:
     """`rows` has the `synthetic` ones and then the screened reports. `operator` predicts those
     that are placed, padded to `capacity`, and `floor` is the least error of their forecasts.
 
-    The reports are thinned to leave at most `room` observations.
+    The reports are thinned to leave at most `room` observations. `step` is the cycle's length in
+    hours, if rows are compared with the state at their own times.
 
     A verdict is a status for each placed row. It decides all else.
     """
@@ -44,7 +47,37 @@ class CycleTable:
     layout: Layout
     quality: Quality
     room: float = np.inf
+    step: float = 0.0
     _decided: dict[bytes, tuple[np.ndarray, Averaging]] = field(default_factory=dict, init=False)
+
+    @property
+    def learns(self) -> bool:
+        """Whether it has anything to do with `Corrections`."""
+        return bool(self.step or (self._column("source") != "").any())
+
+    @property
+    def needs_state(self) -> bool:
+        return bool(((self._column("source") != "") & np.isfinite(self._column("channel"))).any())
+
+    def corrected(self, corrections: Corrections, state: np.ndarray | None) -> "CycleTable":
+        """With each row's `bias`, and its error in time. `state` is the last analysis's mean."""
+        rows, placed = self.rows.assign(stated=self.rows["error"]), is_placed(self.rows)
+        if state is not None:
+            air = thicknesses(rows[placed], self.layout, state)
+            rows = rows.assign(**{name: _spread(values, placed) for name, values in air.items()})
+        bias, deviation = corrections.applied(rows[placed], self.layout, self.step)
+        error = np.where(placed, np.hypot(rows["error"], _spread(deviation, placed)), rows["error"])
+        return replace(self, rows=rows.assign(bias=_spread(bias, placed), error=error))
+
+    def refitted(
+        self, corrections: Corrections, verdict: np.ndarray, estimates: list[np.ndarray]
+    ) -> Corrections:
+        """What the next cycle gets. The arguments are those of `feedback`."""
+        values = self._column("value") - self._column("bias")
+        before, after = (values - means[: len(verdict)] for means in estimates[::2])
+        rows = self.rows[is_placed(self.rows)].assign(before=before, after=after)
+        taught = (self._decide(verdict)[1].weight > 0) & np.isfinite(before + after)
+        return corrections.refitted(rows[taught], self.layout, self.step)
 
     def unchecked(self) -> np.ndarray:
         """The verdict without a forecast."""
@@ -54,6 +87,7 @@ class CycleTable:
         """The verdict, given the ensemble's predictions of the placed rows."""
         verdict, checked = self.unchecked(), self.to_check()
         rows = self.rows.iloc[np.flatnonzero(is_placed(self.rows))[checked]]
+        rows = rows.assign(value=rows["value"] - rows["bias"])
         predictions = Statistics(*(values[checked] for values in forecast))
         threshold = self.quality.threshold
         verdict[checked] = check_departures(rows, predictions, self.floor[checked], threshold)
@@ -69,7 +103,7 @@ class CycleTable:
             return None
         status, averaging = self._decide(verdict)
         columns = {
-            "values": averaging(self._column("value")),
+            "values": averaging(self._column("value") - self._column("bias")),
             "error": averaging.error(self._column("instrument"), self._column("error")),
             "scale": averaging(self._column("scale")),
         }
@@ -82,14 +116,17 @@ class CycleTable:
             )
         observations = Observations(
             operator,
+            timed=bool(self.step),
             used=np.pad(averaging(1) > 0, padding),
             **{name: np.pad(rows, padding).astype(np.float32) for name, rows in columns.items()},
         )
-        used = self.rows[["kind", "variable", "level", "lat", "lon"]].iloc[
+        used = self.rows[["kind", "variable", "sensor", "channel", "level", "lat", "lon"]].iloc[
             np.flatnonzero(is_placed(self.rows))[averaging(1) > 0]
         ]
         layer = np.round(LAYERS_PER_E_FOLD * np.log(used["level"]))
-        groups = used.groupby(["kind", "variable", layer], observed=True, dropna=False)
+        groups = used.groupby(
+            ["kind", "variable", layer, quantity_of(used)], observed=True, dropna=False
+        )
         return Observed(
             observations,
             self.operator,
@@ -115,6 +152,7 @@ class CycleTable:
         listed = np.concatenate([placed, np.ones(len(leaders), bool)])
         columns = np.full((len(ESTIMATES), len(table)), np.nan, np.float32)
         columns[:, listed] = estimates
+        columns[::2] += table["bias"].to_numpy()
         return table.assign(**dict(zip(ESTIMATES, columns, strict=True)))
 
     def _column(self, name: str) -> np.ndarray:
@@ -147,19 +185,26 @@ class CycleTable:
         return np.unique(averaging.leader[status[is_placed(self.rows)] == Status.AVERAGED])
 
     def _superobservations(self, averaging: Averaging, leaders: np.ndarray) -> pd.DataFrame:
-        names = "lat", "level", "elevation", "value"
+        names = "lat", "level", "elevation", "value", "bias", "zenith", "age"
         means = {name: averaging(self._column(name)) for name in names}
         lon = np.radians(np.where(averaging.weight > 0, self._column("lon"), 0))
         means["lon"] = np.degrees(np.arctan2(averaging(np.sin(lon)), averaging(np.cos(lon))))
         means["error"] = averaging.error(self._column("instrument"), self._column("error"))
         return self.rows.iloc[np.flatnonzero(is_placed(self.rows))[leaders]].assign(
             **{name: values[leaders] for name, values in means.items()},
-            time=self.time,
+            time=self.time - np.rint(3600 * self.step * means["age"][leaders]).astype("m8[s]"),
             station="",
             kind=pd.Categorical(["superobservation"] * len(leaders)),
             status=np.int8(Status.USED),
             superobservation=-1,
         )
+
+
+def _spread(values: np.ndarray, placed: np.ndarray) -> np.ndarray:
+    """From the placed rows to all, with NaN in the others."""
+    whole = np.full(len(placed), np.nan)
+    whole[placed] = values
+    return whole
 
 
 def stack_tables(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
@@ -168,6 +213,6 @@ def stack_tables(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         return second if first.empty else first
     types = {
         name: pd.CategoricalDtype(sorted({*first[name].unique(), *second[name].unique()}))
-        for name in ("variable", "kind")
+        for name in ("variable", "kind", "sensor", "source")
     }
     return pd.concat([first.astype(types), second.astype(types)], ignore_index=True)

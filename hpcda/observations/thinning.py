@@ -30,6 +30,20 @@ def one_per_box(
     return kept
 
 
+def one_view_per_box(rows: pd.DataFrame, width: float) -> np.ndarray:
+    """Which of a sounder's rows belong to the view nearest to the centre of a box, in each pass.
+
+    A view stays whole, since its window channels show the clouds.
+    """
+    names = ["station", "sensor", "time", "lat", "lon"]
+    view = rows.groupby(names, observed=True, dropna=False, sort=False).ngroup().to_numpy()
+    views = rows.iloc[np.unique(view, return_index=True)[1]]
+    hour = views["time"].dt.floor("h")
+    passes = views.groupby([*names[:2], hour], observed=True, dropna=False).ngroup().to_numpy()
+    is_placed = np.isfinite(views["lat"] + views["lon"]).to_numpy()
+    return one_per_box(views, passes, np.zeros(len(views)), width * is_placed)[view]
+
+
 def at_most(
     reports: pd.DataFrame, channel: np.ndarray, delay: np.ndarray, count: int, width: float
 ) -> np.ndarray:

@@ -9,18 +9,19 @@ import pyarrow as pa
 
 from hpcda.errors import InputError
 from hpcda.observations.spool import NAMES, to_arrow
-from hpcda.observations.status import STATUSES
+from hpcda.observations.status import STATUSES, Status
 from hpcda.observations.table import ESTIMATES
 from hpcda.store import group, parquet, paths
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SCHEMA = pa.schema(
     {"cycle": pa.int32(), "row": pa.int32(), "time": pa.timestamp("ms")}
     | dict.fromkeys(("lat", "lon", "level", "elevation"), pa.float64())
     | {"station": pa.string(), "kind": NAMES, "variable": NAMES}
     | {"value": pa.float64(), "error": pa.float64()}
     | dict.fromkeys(ESTIMATES, pa.float32())
-    | {"status": NAMES, "superobservation": pa.int32()},
+    | {"status": NAMES, "superobservation": pa.int32()}
+    | {"sensor": NAMES, "channel": pa.float64(), "zenith": pa.float64(), "bias": pa.float64()},
     metadata={"hpcda_format": str(FORMAT_VERSION)},
 )
 
@@ -52,8 +53,16 @@ def read_feedback(folder: str | Path, cycles: Iterable[int] | None = None) -> pd
                 f"{folder} has {len(complete)} complete cycles, and {cycle} is not among them. "
                 + ("Cycles count from 1." if first == 1 else f"The first that is kept is {first}.")
             )
-        tables.append(parquet.read_table(_path(Path(folder), int(cycle)), FORMAT_VERSION, SCHEMA))
+        path = _path(Path(folder), int(cycle))
+        tables.append(parquet.read_table(path, FORMAT_VERSION, SCHEMA, _from_version_1))
     return _as_read(pa.concat_tables(tables or [SCHEMA.empty_table()]))
+
+
+def _from_version_1(stored: pa.Table) -> pa.Table:
+    """It had no sounders and corrected nothing."""
+    table = _as_read(stored)
+    bias = np.where(table["status"].cat.codes < Status.UNOBSERVABLE, 0, np.nan)
+    return to_arrow(table.assign(sensor="", channel=np.nan, zenith=np.nan, bias=bias), SCHEMA)
 
 
 def _as_stored(cycle: int, table: pd.DataFrame | None) -> pa.Table:

@@ -10,6 +10,7 @@ FREE = "free.zarr"
 REFERENCE = "reference.zarr"
 RESTART = "restart"
 FEEDBACK = "feedback"
+CORRECTIONS = "corrections"
 DRAWS = "draws"
 PREDICTIONS = "predictions"
 SPECTRUM = "spectrum"
@@ -23,7 +24,7 @@ JOB = f"{SLURM}/job-id"
 
 # A new campaign refuses a folder that has any of these.
 OWN = (
-    *(CONFIG, REFERENCE, RESTART, FEEDBACK, DRAWS, PREDICTIONS, SPECTRUM),
+    *(CONFIG, REFERENCE, RESTART, FEEDBACK, CORRECTIONS, DRAWS, PREDICTIONS, SPECTRUM),
     *(SUMMARY, "report.html", "figures", "scores"),
     *("smoothed.zarr", "smoothed.json", "traced.zarr", "traced.json"),
 )

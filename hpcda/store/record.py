@@ -67,6 +67,9 @@ def as_begun(folder: Path, config: Config) -> Config:
     if "preset" not in config.sampler.model_fields_set and begun.sampler.preset == "paper":
         old["sampler"] |= begun.sampler.model_dump(include={"preset", *FAST})
     values: dict[str, Any] = config.model_dump(mode="json") | {"version": begun.version}
+    values["observations"] |= VERSION_2["observations"] | config.observations.model_dump(
+        include=set(VERSION_2["observations"]), exclude_defaults=True
+    )
     for name, keys in old.items():
         table = getattr(config, name)
         usual = type(table).model_validate(table.model_dump(include={"preset"}))

@@ -19,6 +19,7 @@ FATES = {
     "not usable or not needed": (
         *("thinned", "duplicate", "undefined", "below_ground"),
         *("missing", "unobservable", "outside_window"),
+        *("cloudy", "sees_surface", "super_refraction"),
     ),
 }
 STAGES = ("forecast", "analysis")

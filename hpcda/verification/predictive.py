@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from hpcda.observations.status import Status
 from hpcda.store import DamageError, paths
 from hpcda.store.draws import draws_path, read_draws
 from hpcda.verification.results import Results
@@ -45,10 +44,11 @@ def read_predictive(results: Results) -> Predictive | None:
     cycles = sorted(int(name) for name in names if name.isdecimal() and int(name) in kept)
     for _, feedback in results.feedback([results.row(cycle) for cycle in cycles[-1:]]):
         path = draws_path(results.folder, cycles[-1])
-        placed = feedback[feedback["status"].cat.codes < Status.UNOBSERVABLE]
+        placed = feedback[feedback["bias"].notna()]
         predictions = read_draws(path)
         if len(predictions) != len(placed):
             raise DamageError.of(path, "does not match its cycle's feedback")
+        predictions = predictions + placed[["bias"]].to_numpy()
         used = (placed["status"] == "used").to_numpy() & np.isfinite(predictions).all(axis=1)
         if used.any():
             return Predictive(cycles[-1], placed[used].reset_index(drop=True), predictions[used])

@@ -140,7 +140,7 @@ class Results:
         return _at(self.reference, variable, self.times[row])
 
     def feedback(self, rows: Sequence[int]) -> Iterator[tuple[int, pd.DataFrame]]:
-        """Each cycle's observations, and their `field`: a key, with the nearest model level.
+        """Each cycle's observations, and their `field`: a key, with the channel or nearest level.
 
         Cycles from before hpcda kept feedback are left out.
         """
@@ -156,7 +156,8 @@ class Results:
         variable, _, level = key.rpartition("@")
         if not (variable and level.isdecimal()):
             variable, level = key, ""
-        other = Field(variable, int(level) if level else None, model_units(variable) or "")
+        units = model_units(re.sub(r"(?<=^brightness_temperature)_.*", "", variable))
+        other = Field(variable, int(level) if level else None, units or "")
         return next((field for field in self.fields if field.key == key), other)
 
     def _keys(self, table: pd.DataFrame) -> pd.Categorical:
@@ -171,7 +172,14 @@ class Results:
         ]
         codes, unique = pd.factorize(np.array(keys, object))
         chosen = codes[variables.codes.to_numpy(int) * len(levels) + nearest]
-        return pd.Categorical.from_codes(chosen, unique)
+        fields = pd.Categorical.from_codes(chosen, unique)
+        views = table[table["channel"].notna()].groupby(
+            ["variable", "sensor", "channel"], observed=True
+        )
+        for (variable, sensor, channel), rows in views.groups.items():
+            fields = fields.add_categories(key := f"{variable}_{sensor}_{channel:g}")
+            fields[rows] = key
+        return fields
 
 
 def _at(store: xr.Dataset, name: str, time: np.datetime64) -> xr.Variable | None:

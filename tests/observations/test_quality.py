@@ -14,7 +14,9 @@ from hpcda.observations import spool
 from hpcda.observations import table as cycle_table
 from hpcda.observations.averaging import reduce_reports
 from hpcda.observations.departures import Statistics, check_departures
-from hpcda.observations.quality import Quality, Screen, nearest_nodes
+from hpcda.observations.operators import Observer, Terrain
+from hpcda.observations.operators.interpolation import nearest_nodes
+from hpcda.observations.quality import Quality, Screen
 from hpcda.observations.status import STATUSES, Status
 from hpcda.observations.thinning import one_per_box
 
@@ -24,6 +26,7 @@ SOUND = {
     **{"time": NOON, "lat": 1.0, "lon": 1.0, "variable": "temperature", "level": 850.0},
     **{"value": 280.0, "error": np.nan, "station": "", "elevation": np.nan},
     **{"kind": "table", "flagged": False, "height_level": np.nan},
+    **{"sensor": "", "channel": np.nan, "zenith": np.nan, "age": 0.0, "bias": 0.0, "source": ""},
 }
 
 
@@ -35,9 +38,8 @@ def reports(*changes):
 def screened(*changes, seed=0, **quality):
     orography = np.zeros(LAYOUT.grid.shape)
     orography[4, 3] = 3000  # at 30° N, 90° E
-    screen = Screen(
-        LAYOUT, np.full(4, 275.0), np.full(4, 15.0), orography, Quality(**quality), seed
-    )
+    observer = Observer(LAYOUT, Terrain(orography))
+    screen = Screen(observer, np.full(4, 275.0), np.full(4, 15.0), Quality(**quality), seed)
     return screen(reports(*changes), np.ones(len(changes), bool))
 
 
@@ -204,12 +206,12 @@ def test_reports_go_to_the_nearest_cycle_in_order(monkeypatch):
     rows = [{"time": NOON + round(3600 * hour), "value": float(hour)} for hour in hours]
     rows.append({"time": np.datetime64("NaT", "s")})
     pieces = [spool.to_arrow(reports(row), spool.REPORTS) for row in rows]
-    spooled = spool.Spool(pieces, NOON, cycles=2, step=STEP)
+    spooled = spool.Spool(pieces, NOON, cycles=2, step=STEP, ahead=STEP // 2)
     assert [list(spooled.read(n).value) for n in (1, 2, 3)] == [[18, 6.01, 12], [30, 18.01], []]
     assert spooled.left_out == 3
     monkeypatch.setattr(spool, "MAX_REPORTS", 2)
     with pytest.raises(InputError, match="over 2 reports for 2020-01-02 00:00"):
-        spool.Spool(pieces, NOON, cycles=2, step=STEP)
+        spool.Spool(pieces, NOON, cycles=2, step=STEP, ahead=STEP // 2)
 
 
 def test_globs_name_each_file_once(tmp_path):

@@ -30,10 +30,12 @@ from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.observed import Observed
 from hpcda.filtering.particle import add_shift
 from hpcda.models.forecaster import Forecaster
+from hpcda.observations.operators import Terrain
 from hpcda.store import EnsembleStore, Keep, paths
 from hpcda.store.diagnostics import FREE_DIAGNOSTICS, filter_diagnostics
 from hpcda.store.record import ENSEMBLE_KEY, reports_key
 
+MAX_TRUTH_STEPS, MAX_TRUTH_BYTES = 24, 2**31  # of the reference within a cycle
 TWIN_NOISE = 0.01  # of a field's deviation over the grid
 
 logger = logging.getLogger(__name__)
@@ -86,7 +88,7 @@ class Inputs:
         self.observing = Observing(
             config,
             self.scaling,
-            self._orography(),
+            self._terrain(),
             self.start,
             self._truth,
             self.step,
@@ -267,15 +269,36 @@ class Inputs:
             self._last_read = index, self._states(frames, times)
         return self._last_read[1]
 
-    def _truth(self, cycle: int) -> np.ndarray:
-        return np.where(self._land, np.nan, self.state(cycle))
+    def _truth(self, cycle: int, with_frames: bool) -> np.ndarray:
+        states = self._frames_before(cycle) if with_frames else self.state(cycle)
+        return np.where(self._land, np.nan, states)
 
-    def _orography(self) -> np.ndarray | None:
-        """The ground's height in m, if the model knows it."""
+    def _frames_before(self, cycle: int) -> np.ndarray:
+        """The reference since the cycle before, as finely as it has evenly spaced frames."""
+        assert self._reference
+        reference, first = self._reference, self.time(cycle - 1)
+        changing = self.layout.only(map(str, reference.fields))
+        most = min(MAX_TRUTH_BYTES // (4 * int(np.prod(self.layout.shape))), MAX_TRUTH_STEPS)
+        for steps in range(max(most, 1), 0, -1):
+            times = first + self.step.astype("m8[s]") * np.arange(steps + 1) // steps
+            if np.isin(times, reference.times).all() and not reference.missing(
+                changing, times=times
+            ):
+                return self._states(reference, times)
+        # Only the start can be missing. Unless it is the truth's own, little of cycle 1 is known.
+        is_truths = reference is self._start.first and self._start.taken[1] == self.start
+        older = self.state(0) if is_truths else np.full(self.layout.shape, np.nan, np.float32)
+        return np.stack([older, self.state(cycle)])
+
+    def _terrain(self) -> Terrain:
+        def static(name: str, unit: float = 1.0) -> np.ndarray | None:
+            channels = self._static.channels_of(name)
+            return self._ground[..., channels[0]] / unit if channels else None
+
+        orography = static("geopotential_at_surface", GRAVITY)
         if self._plugin and self._plugin.orography is not None:
-            return np.asarray(self._plugin.orography, np.float32)
-        channels = self._static.channels_of("geopotential_at_surface")
-        return self._ground[..., channels[0]] / GRAVITY if channels else None
+            orography = np.asarray(self._plugin.orography, np.float32)
+        return Terrain(orography, static("land_sea_mask"))
 
     @cached_property
     def _land(self) -> np.ndarray:

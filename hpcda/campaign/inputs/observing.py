@@ -1,6 +1,5 @@
 """A campaign's observations, synthetic and from files, in the same shapes for every cycle."""
 
-import hashlib
 import logging
 import math
 from collections.abc import Callable
@@ -12,22 +11,25 @@ import numpy as np
 import pandas as pd
 
 from hpcda.campaign.inputs.loaders import Climate
+from hpcda.campaign.inputs.reports import HOUR, FileReports, digest_of
 from hpcda.campaign.inputs.rules import CURRENT_RULES, Rules
 from hpcda.config.tables import Config
 from hpcda.data.grid import Plane
 from hpcda.data.times import show
-from hpcda.errors import InputError
+from hpcda.errors import InputError, suggest
 from hpcda.filtering import constants
 from hpcda.filtering.keys import Purpose, random_key
 from hpcda.filtering.observed import Predictor
 from hpcda.models.gencast import Scaling
-from hpcda.observations.operators import Joined, Operator, Terrain, report_operator
+from hpcda.observations.instruments.kinds import built_in, options_for, users
+from hpcda.observations.operators import Joined, Observer, Operator, Terrain
+from hpcda.observations.operators.interpolation import corners, nodes_read
 from hpcda.observations.plane import at_nodes
-from hpcda.observations.quality import Screen, by_name
-from hpcda.observations.readers import read_observations
-from hpcda.observations.spool import REPORTS, Spool, find_files, to_arrow
+from hpcda.observations.quality import LIMITS, Screen, by_name
+from hpcda.observations.quantities import SATELLITE_VARIABLES
+from hpcda.observations.readers.reports import KINDS
 from hpcda.observations.status import STATUSES, Status
-from hpcda.observations.synthetic import SyntheticObservations
+from hpcda.observations.synthetic import PLAIN_ROW, SyntheticObservations
 from hpcda.observations.table import CycleTable, is_placed, stack_tables
 from hpcda.observations.tally import Tally
 
@@ -38,6 +40,18 @@ FORECAST_FLOOR = 0.5  # of the typical change in 12 hours
 logger = logging.getLogger(__name__)
 
 
+class Room(NamedTuple):
+    """The shape of the reports' operator: the rows of each of its `parts`, and what they mind."""
+
+    parts: dict[str, int]
+    has_heights: bool = False
+    has_ages: bool = False
+
+    @property
+    def rows(self) -> int:
+        return sum(self.parts.values())
+
+
 class Survey(NamedTuple):
     """What the files hold: a hash for each cycle with reports, and the room that all fit in.
 
@@ -45,42 +59,55 @@ class Survey(NamedTuple):
     """
 
     digests: dict[int, str]
-    rows: int
+    room: Room
     nodes: int
     tally: Tally
-    has_heights: bool
 
 
 class Observing:
-    """Files are read on first use, by the rank that asks. `truth` gives a cycle's state."""
+    """Files are read on first use, by the rank that asks.
+
+    `truth` gives a cycle's state or, if asked for those, its frames since the cycle before.
+    """
 
     def __init__(
         self,
         config: Config,
         scaling: Scaling | Climate,
-        orography: np.ndarray | None,
+        terrain: Terrain,
         start: np.datetime64,
-        truth: Callable[[int], np.ndarray],
+        truth: Callable[[int, bool], np.ndarray],
         step: np.timedelta64,
         seed: int,
         rules: Rules = CURRENT_RULES,
     ) -> None:
         self._config, self._settings = config, config.observations
-        self._layout, self._start, self._truth = scaling.layout, start, truth
-        self._step, self._seed, self._rules = step, seed, rules
+        self._layout, self._truth, self._seed = scaling.layout, truth, seed
+        self._hours = float(step / HOUR) * (self._settings.window_hours is None)
         if self._settings.files and isinstance(self._layout.grid, Plane):
             raise InputError(
                 "observations.files needs a model on the globe. Use observations.synthetic."
             )
-        self._terrain, self._stddev = Terrain(orography), scaling.stddev
+        self._stddev, self._own = scaling.stddev, users(self._settings.operators, self._layout)
+        options = options_for(self._own, self._settings.read)
+        self._files = FileReports(config, start, step, rules, options)
+        self._time, conventional = self._files.time, self._settings.kinds == "conventional"
+        instruments = ({} if conventional else built_in(self._layout)) | self._own
+        self._observer = Observer(self._layout, terrain, instruments)
+        known = {*KINDS, *LIMITS, *SATELLITE_VARIABLES, *self._layout.variables, *self._own}
+        for name in sorted(set(self._settings.correct_bias) - known):
+            raise InputError(
+                f"observations.correct_bias has {name!r}, which is neither a kind nor a variable. "
+                + suggest(name, known)
+            )
         quality, networks = self._settings.quality, self._settings.synthetic
         self._screen = Screen(
-            self._layout, scaling.mean, scaling.stddev, orography, quality, config.seed
+            self._observer, scaling.mean, scaling.stddev, quality, config.seed, conventional
         )
         self._synthetic = None
         if networks:
             self._synthetic = SyntheticObservations(
-                networks, self._layout, scaling.stddev, self._terrain
+                networks, self._layout, scaling.stddev, terrain, self._hours
             )
         floors = FORECAST_FLOOR * scaling.z_stddev / scaling.stddev
         self._floors = {
@@ -89,9 +116,11 @@ class Observing:
         self._other_floor = float(np.median(floors))
 
     def network_files(self) -> dict[str, Path]:
-        """The users' files that synthetic networks depend on, by a name for the record."""
+        """The users' files that networks and operators depend on, by a name for the record."""
         files = self._synthetic.files if self._synthetic else []
-        return {f"observations.synthetic ({n}: {p.name})": p for n, p in enumerate(files, 1)}
+        named = {f"observations.synthetic ({n}: {p.name})": p for n, p in enumerate(files, 1)}
+        own = {f"the file of observations.operators.{k}": v.file for k, v in self._own.items()}
+        return named | {name: file for name, file in own.items() if file}
 
     def check_room(self) -> None:
         """Reports are thinned to fit, but a synthetic network is the experiment itself."""
@@ -111,29 +140,27 @@ class Observing:
     @cached_property
     def survey(self) -> Survey:
         """Read every file and screen every cycle."""
-        digests, rows, nodes, tally, has_heights = {}, 0, 0, Tally(), False
-        for cycle in self._spool.counts if self._settings.files else ():
-            reports, in_window = self._read(self._spool, cycle)
+        digests, room, nodes, tally = {}, Room({}), 0, Tally()
+        for cycle in self._files.spool.counts if self._settings.files else ():
+            reports, in_window = self._files.read(cycle)
             tally.add(screened := self._screen(reports, in_window))
             if in_window.any():
-                digests[cycle] = _digest(reports[in_window])
-                has_heights |= bool(screened["height_level"].notna().any())
-                rows = max(rows, int(is_placed(screened).sum()))
+                digests[cycle] = digest_of(reports[in_window])
+                room = self._with_room(room, screened)
                 nodes = max(nodes, len(self._support(screened)))
-        if self._settings.files and not rows:
+        if self._settings.files and not room.rows:
             nodes = len(self._drawn_support())
-        room = (
-            min(self._rounded(nodes), self._layout.grid.size // 2) if self._is_sparse(nodes) else 0
-        )
+        half = self._layout.grid.size // 2
+        nodes = min(self._rounded(nodes), half) if self._is_sparse(nodes) else 0
         for doubt in tally.doubts():
             logger.warning(doubt)
-        return Survey(digests, self._rounded(rows), room, tally, has_heights)
+        return Survey(digests, room, nodes, tally)
 
     @cached_property
     def capacity(self) -> int:
         """The rows that every cycle is padded to, synthetic ones included."""
         first = self.table(1)
-        return first.capacity if first else self.survey.rows
+        return first.capacity if first else self.survey.room.rows
 
     @property
     def first_cycle(self) -> int:
@@ -142,11 +169,12 @@ class Observing:
 
     def describe(self, done: int = 0) -> str:
         """A line on the files, for the log of a campaign that has `done` some cycles."""
-        within, left_out = self._spool.counts.total(), self._spool.left_out
+        within, left_out = self._files.spool.counts.total(), self._files.spool.left_out
+        dropped = f"{self._files.dropped:,} values of satellites were left out as they were read. "
         observed, to_run = sum(n > done for n in self.survey.digests), self._config.cycles - done
         return (
             f"Read {within:,} reports for the cycles, and {left_out:,} of other times or none. "
-            f"{self.survey.tally.describe()}. "
+            f"{dropped * bool(self._files.dropped)}{self.survey.tally.describe()}. "
             f"{observed} of {to_run} cycles to run have some in their window"
         )
 
@@ -162,23 +190,24 @@ class Observing:
 
     def table(self, cycle: int) -> CycleTable | None:
         """A cycle's observations, if it has any."""
-        rows, nodes = self.survey.rows, self.survey.nodes
+        room, nodes = self.survey.room, self.survey.nodes
         operators, table, support = [], pd.DataFrame(), None
         if self._synthetic:
             operator, table = self._draw(self._synthetic, cycle)
             operators.append(operator)
         synthetic = len(table)
         if self._settings.files:
-            reports = self._screen(*self._read(self._spool, cycle))
+            reports = self._screened(*self._files.read(cycle))
             table = stack_tables(table, reports)
-            if rows:
-                operators.append(self._operator(reports, rows, self.survey.has_heights))
+            if room.rows:
+                operators.append(self._operator(reports, room))
             if nodes:
                 observed = self._support(reports)
                 padding = self._layout.grid.size + np.arange(nodes - len(observed))
                 support = np.concatenate([observed, padding]).astype(np.int32)
         operator = operators[0] if len(operators) == 1 else Joined(tuple(operators))
-        return self._table(cycle, table, synthetic, operator, rows, support)
+        is_timed = room.has_ages or bool(self._synthetic and self._synthetic.timed)
+        return self._table(cycle, table, synthetic, operator, room.rows, support, is_timed)
 
     def given_table(self, cycle: int, given: pd.DataFrame | str | Path) -> CycleTable | None:
         """A cycle's observations from this frame or file alone."""
@@ -190,23 +219,31 @@ class Observing:
             return None
         if isinstance(self._layout.grid, Plane):
             values, table = at_nodes(given, self._layout, self._stddev, self._time(cycle))
-            return self._table(cycle, self._as_exact(table, cycle), len(table), values, 0, None)
+            table = self._as_exact(table.assign(age=0.0, **PLAIN_ROW), cycle)
+            return self._table(cycle, table, len(table), values, 0, None, False)
 
-        found = read_observations(given, **self._settings.read.model_dump())
-        spool = Spool([to_arrow(found, REPORTS)], self._start, cycle, self._step)
-        reports = self._screen(*self._read(spool, cycle))
-        if not (rows := self._rounded(int(is_placed(reports).sum()))):
+        reports = self._screened(*self._files.read(cycle, given))
+        if not (room := self._with_room(Room({}), reports)).rows:
             logger.warning("No observation that was given serves %s.", show(self._time(cycle)))
-        operator: Operator = Joined(())
-        if rows:
-            operator = self._operator(reports, rows, bool(reports["height_level"].notna().any()))
+        operator = self._operator(reports, room) if room.rows else Joined(())
         is_focused = self.fixed_support() is not None
         support = np.arange(self._layout.grid.size, dtype=np.int32) if is_focused else None
-        return self._table(cycle, reports, 0, operator, rows, support)
+        return self._table(cycle, reports, 0, operator, room.rows, support, room.has_ages)
 
-    def _operator(self, reports: pd.DataFrame, rows: int, has_heights: bool) -> Operator:
-        placed = reports[is_placed(reports)]
-        return report_operator(placed, self._layout, self._terrain, rows, has_heights)
+    def _with_room(self, room: Room, reports: pd.DataFrame) -> Room:
+        """One that these screened reports fit as well."""
+        placed, parts = is_placed(reports), dict(room.parts)
+        for name, rows in self._observer.parts(reports[["variable"]][placed]).items():
+            parts[name] = max(parts.get(name, 0), self._rounded(len(rows)))
+        on_heights = reports["height_level"].notna() & (reports["variable"] != "refractivity")
+        has_ages = room.has_ages or bool(reports["age"][placed].any())
+        return Room(
+            dict(sorted(parts.items())), room.has_heights or bool(on_heights.any()), has_ages
+        )
+
+    def _operator(self, reports: pd.DataFrame, room: Room) -> Operator:
+        placed = reports[is_placed(reports)].drop(columns=[] if room.has_ages else "age")
+        return self._observer.operator(placed, room.parts, room.has_heights)
 
     def _table(
         self,
@@ -216,6 +253,7 @@ class Observing:
         operator: Predictor,
         rows: int,
         support: np.ndarray | None,
+        is_timed: bool,
     ) -> CycleTable | None:
         """`rows` is the room for reports, after the `synthetic` rows."""
         if table.empty:
@@ -223,7 +261,7 @@ class Observing:
         floor = table["scale"] * by_name(table["variable"], self._floors, self._other_floor)
         return CycleTable(
             time=self._time(cycle),
-            rows=table,
+            rows=table.assign(bias=np.where(is_placed(table), 0, np.nan)),
             synthetic=synthetic,
             operator=operator,
             capacity=synthetic + rows,
@@ -232,53 +270,48 @@ class Observing:
             layout=self._layout,
             quality=self._settings.quality,
             room=room_for_observations(self._config) - synthetic,
+            step=self._hours * is_timed,
         )
 
-    @cached_property
-    def _spool(self) -> Spool:
-        paths, cycles = find_files(self._settings.files), self._config.cycles
-        reports = self._rules.read_reports(paths, self._settings.read)
-        spool = Spool(reports, self._start, cycles, self._step)
-        if spool.span and not spool.counts:
-            first, last = map(show, spool.span)
-            raise InputError(
-                f"observations.files has reports from {first} to {last}, but none for the cycles "
-                f"from {show(self._time(1))} to {show(self._time(cycles))}. "
-                "Change initial.time or cycles, or use other files."
-            )
-        return spool
-
-    def _time(self, cycle: int) -> np.ndarray:
-        return self._start + self._step * np.asarray(cycle)
-
-    def _read(self, spool: Spool, cycle: int) -> tuple[pd.DataFrame, np.ndarray]:
-        reports = spool.read(cycle)
-        hours = np.abs(reports["time"].to_numpy() - self._time(cycle)) / np.timedelta64(1, "h")
-        return reports, hours <= self._settings.window_hours
+    def _screened(self, reports: pd.DataFrame, in_window: np.ndarray) -> pd.DataFrame:
+        """With the `source` whose bias each row shares, if that is to be corrected."""
+        screened, wanted = self._screen(reports, in_window), self._settings.correct_bias
+        chosen = screened["variable"].isin(wanted) | screened["kind"].isin(wanted)
+        # Each satellite's instrument has a bias of its own.
+        is_named = screened["channel"].notna() & (screened["station"] != "")
+        source = screened["station"][chosen].where(is_named, screened["kind"][chosen].astype(str))
+        return screened.assign(
+            source=source.reindex(screened.index, fill_value="").astype("category")
+        )
 
     def _draw(self, networks: SyntheticObservations, cycle: int) -> tuple[Operator, pd.DataFrame]:
-        key = random_key(self._seed, Purpose.OBSERVATION_NOISE, cycle)
-        drawn = networks.draw(key, self._truth(cycle), self._time(cycle))
-        table = networks.describe(self._time(cycle)).assign(
+        key, time = random_key(self._seed, Purpose.OBSERVATION_NOISE, cycle), self._time(cycle)
+        drawn = networks.draw(key, self._truth(cycle, networks.timed), time)
+        table = networks.describe(time)
+        table = table.assign(
             value=np.asarray(drawn.values, float),
             error=np.asarray(drawn.error, float),
             scale=np.asarray(drawn.scale, float),
-            status=np.where(drawn.used, Status.USED, Status.UNDEFINED).astype(np.int8),
+            status=np.where(drawn.used, table["status"], Status.UNDEFINED).astype(np.int8),
         )
         return cast(Operator, drawn.operator), self._as_exact(table, cycle)
 
     def _as_exact(self, table: pd.DataFrame, cycle: int) -> pd.DataFrame:
         """With the columns of screened reports, for rows that have no station and no screening."""
-        own = {"time": self._time(cycle), "instrument": table["error"], "withheld": False}
-        return table.assign(station="", elevation=np.nan, **own)
+        before = np.rint(3600 * self._hours * table["age"].to_numpy()).astype("m8[s]")
+        own = {"time": self._time(cycle) - before, "instrument": table["error"], "withheld": False}
+        return table.assign(station="", elevation=np.nan, placed=True, **own)
 
     def _support(self, reports: pd.DataFrame) -> np.ndarray:
         """The nodes that the networks and the screened reports may be assimilated at."""
-        usable = reports[(reports["status"] == Status.USED) & ~reports["withheld"]]
+        usable, grid = (
+            reports[(reports["status"] == Status.USED) & ~reports["withheld"]],
+            self._layout.grid,
+        )
         if usable.empty:
             return self._drawn_support()
-        operator = report_operator(usable, self._layout, self._terrain, len(usable))
-        return np.union1d(self._drawn_support(), operator.support(self._layout.grid))
+        nodes, weights, _ = corners(self._layout.globe, *usable[["lat", "lon"]].to_numpy().T)
+        return np.union1d(self._drawn_support(), nodes_read(grid, nodes, weights))
 
     def _drawn_support(self) -> np.ndarray:
         support = self._synthetic.support if self._synthetic else np.zeros(0, int)
@@ -299,16 +332,3 @@ def room_for_observations(config: Config) -> float:
     method = config.filter.build()
     samples = method.particles + constants.SAMPLES * method.pooled
     return MAX_PREDICTIONS // samples if method.is_kalman else math.inf
-
-
-def _digest(reports: pd.DataFrame) -> str:
-    """A SHA-256 of the reports in order, whatever files they came in."""
-    digest = hashlib.sha256(reports["time"].to_numpy("datetime64[s]").astype("<i8").tobytes())
-    heights = ["height_level"] if reports["height_level"].notna().any() else []
-    for name in ("lat", "lon", "level", "elevation", "value", "error", "flagged", *heights):
-        values = reports[name].to_numpy("<f8")
-        digest.update(np.where(np.isnan(values), np.nan, values).tobytes())
-    for name in ("variable", "kind", "station"):
-        codes, distinct = pd.factorize(reports[name])
-        digest.update(codes.astype("<i8").tobytes() + "\0".join(distinct.tolist()).encode())
-    return digest.hexdigest()

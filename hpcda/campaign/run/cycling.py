@@ -23,9 +23,11 @@ from hpcda.filtering.keys import Key
 from hpcda.filtering.methods import State, kernel
 from hpcda.filtering.records import Info, Memory
 from hpcda.filtering.settings import Filter
+from hpcda.observations.corrections import Corrections
 from hpcda.parallel import Ensemble
 from hpcda.parallel.writer import Closing
 from hpcda.store import EnsembleStore
+from hpcda.store.corrections import read_corrections
 from hpcda.store.diagnostics import reported
 from hpcda.store.plan import stored_memory
 from hpcda.store.spectrum import read_spectrum, write_spectrum
@@ -42,6 +44,11 @@ class CycledEnsemble:
         self.cycles = world.on_root(lambda: store.cycles)
         if method and method.is_kalman:
             self._memory = world.on_root(partial(stored_memory, store, self.cycles))
+        self._corrections = Corrections()  # kept up on rank 0
+        if method:
+            self._corrections = world.on_root(
+                partial(read_corrections, store.path.parent, self.cycles)
+            )
         self._closing: Closing | None = None
         self._hold(self._restore())
 
@@ -57,13 +64,14 @@ class CycledEnsemble:
         key, info = Key(context.inputs.seed, cycle, int(minutes(time))), None
         if method:
             state = State(self._held.pop(), self._memory)
+            engine.read_observations(self._corrections, state.ensemble)
             step = kernel(method, engine, context.inputs.own_method)
             (ensemble, self._memory), info = step(key, state, engine.y)
             del state
         else:
             ensemble = engine.sample(key, self._held.pop(), None, False)
         with engine.timed("write"):
-            engine.save(ensemble, self._memory)
+            self._corrections = engine.save(ensemble, self._memory, self._corrections)
             mean, spread = ensemble.mean_and_spread()
 
         rows = {"ancestor": engine.lineage, "replaced": files.plan.replaced, **engine.timed.seconds}

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hpcda.filtering.observed import Observed
 from hpcda.filtering.particle import predict
+from hpcda.observations.corrections import Corrections
 from hpcda.observations.departures import Statistics
 from hpcda.observations.table import ESTIMATES, CycleTable
 from hpcda.parallel import Ensemble, World
@@ -45,18 +46,30 @@ def check_background(
     return y, BackgroundCheck(verdict, *_estimates(world, y, predicted))
 
 
-def feedback_table(
+def correct(
+    table: CycleTable | None, corrections: Corrections, parents: Ensemble
+) -> CycleTable | None:
+    """With what has been learned of the observations' biases and errors."""
+    needs_state = parents.world.broadcast(bool(table and table.needs_state))
+    state = parents.finite_mean()[-1] if needs_state else None
+    return table.corrected(corrections, state) if table and table.learns else table
+
+
+def conclude(
     table: CycleTable | None,
     y: Observed | None,
     check: BackgroundCheck | None,
     analysis: Ensemble,
-) -> Callable[[], pd.DataFrame | None]:
-    """What rank 0 calls to get what became of each report."""
+    corrections: Corrections,
+) -> tuple[Callable[[], pd.DataFrame | None], Corrections]:
+    """For rank 0: what to call to get what became of each report, and the next corrections."""
     verdict, estimates = np.zeros(0, np.int8), [np.zeros(0)] * len(ESTIMATES)
     if y and check:
         verdict, *estimates = check
         estimates += _estimates(analysis.world, y, predict(y, analysis.own).values())
-    return lambda: table.feedback(verdict, estimates) if table else None
+        if table and table.learns:
+            corrections = table.refitted(corrections, verdict, estimates)
+    return lambda: table.feedback(verdict, estimates) if table else None, corrections
 
 
 def _estimates(world: World, y: Observed, predicted: Collection[np.ndarray]) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from hpcda.campaign.run.context import RunContext
 from hpcda.campaign.run.draws import draw_if_due
 from hpcda.campaign.run.engine import MemoryEngine
 from hpcda.campaign.run.open_cycle import OpenCycle
-from hpcda.campaign.run.screening import feedback_table
+from hpcda.campaign.run.screening import conclude, correct
 from hpcda.diffusion.spectrum import Spectrum
 from hpcda.filtering.engine import ByNumber
 from hpcda.filtering.keys import Key, Purpose
@@ -16,8 +16,10 @@ from hpcda.filtering.observed import Observed
 from hpcda.filtering.particle import Conditions
 from hpcda.filtering.records import Info, Memory, Predictions, Weights
 from hpcda.filtering.settings import Filter
+from hpcda.observations.corrections import Corrections
 from hpcda.parallel import Ensemble
 from hpcda.store import EnsembleStore
+from hpcda.store.corrections import write_corrections
 from hpcda.store.feedback import write_feedback
 from hpcda.store.predictions import MAX_VALUES, write_predictions
 from hpcda.store.restart import Restart
@@ -44,7 +46,16 @@ class StoredEngine(MemoryEngine):
         self._free_draws, self._is_saved = context.free_draws, False
         self._can_be_smoothed = context.inputs.config.output.keeps_everything
         self.cycle, self.check = files.number, files.plan.check
-        self.y = context.world.on_root(self._read_observations) if method else None
+
+    def read_observations(self, corrections: Corrections, parents: Ensemble) -> None:
+        def observed() -> Observed | None:
+            table, check = self._table, self.check
+            return table.observed(check.verdict if check else table.unchecked()) if table else None
+
+        with self._world.agreeing():
+            table = self._context.tables.take(self.cycle) if self._world.is_root else None
+        self._table = correct(table, corrections, parents)
+        self.y = self._world.on_root(observed)
 
     def forecast(self, key: Key, parents: Ensemble, antithetic: bool) -> Ensemble:
         forecasts = self._files.store.restart.forecasts(self.cycle)
@@ -96,16 +107,18 @@ class StoredEngine(MemoryEngine):
     def recall(self) -> Info | None:
         return self._files.plan.info
 
-    def save(self, ensemble: Ensemble, memory: Memory) -> None:
-        """Write what is left of the cycle's result: its members unless sampled, and feedback."""
+    def save(self, ensemble: Ensemble, memory: Memory, corrections: Corrections) -> Corrections:
+        """Write what is left of the cycle's result. Returns the next cycle's corrections."""
         files = self._files
         if not self._is_saved:
             files.write(ensemble.numbers, list(ensemble.own.values()), files.store)
         if self._method:
-            table = feedback_table(self._table, self.y, self.check, ensemble)
+            table, corrections = conclude(self._table, self.y, self.check, ensemble, corrections)
             files.write_on(0, lambda: write_feedback(files.folder, self.cycle, table()))
+            files.write_on(0, partial(write_corrections, files.folder, self.cycle, corrections))
             if self._method.is_kalman:
                 files.remember(memory)
+        return corrections
 
     def _begin(self, stage: str, total: int = 0) -> None:
         self._context.stages.begin(f"Cycle {self.cycle}: {stage}", total)
@@ -117,11 +130,6 @@ class StoredEngine(MemoryEngine):
         with self.timed("write"):
             files = self._files
             files.write_on(rank, partial(write_predictions, files.folder, self.cycle, record))
-
-    def _read_observations(self) -> Observed | None:
-        self._table = table = self._context.tables.take(self.cycle)
-        check = self.check
-        return table.observed(check.verdict if check else table.unchecked()) if table else None
 
     def _draw(
         self,

@@ -9,7 +9,7 @@ from jax import Array
 
 from hpcda.data.layout import Layout
 from hpcda.data.units import GRAVITY
-from hpcda.observations.instruments.air import WATER_TO_AIR, at_level, bracket
+from hpcda.observations.instruments.air import WATER_TO_AIR, bracket
 from hpcda.observations.instruments.base import Arrays, Instrument
 from hpcda.observations.standard_atmosphere import GAS_CONSTANT, LAPSE_RATE, standard_pressure
 
@@ -33,9 +33,9 @@ class Barometer(Instrument):
         return {"geopotential": (GRAVITY * reports["elevation"]).to_numpy(np.float32)}
 
     def measure(self, columns: Arrays, rows: Arrays) -> Array:
-        heights, levels = columns["geopotential"], np.asarray(columns["level"], np.float32)
+        heights, levels = columns["geopotential"], jnp.asarray(columns["level"], jnp.float32)
         above, downward = bracket(heights, rows["geopotential"])
-        upper, lower = (at_level(levels[None], above + step) for step in (0, 1))
+        upper, lower = levels[above], levels[above + 1]
         between = lower * (upper / lower) ** (1 - downward)
 
         humidity = columns[HUMIDITY][:, -1] if HUMIDITY in columns else 0

@@ -1,7 +1,8 @@
-"""Observation operators: differentiable functions from a state `(lat, lon, channel)` to `(n,)`."""
+"""Observation operators: differentiable functions from a state, or its frames, to `(n,)`."""
 
 from hpcda.observations.operators.function import Function
-from hpcda.observations.operators.linear import Blocks, Joined, Nodes, Operator, WeightedMean
+from hpcda.observations.operators.linear import Blocks, Joined, Nodes, Operator, Timed, WeightedMean
+from hpcda.observations.operators.observer import Observer
 from hpcda.observations.operators.points import Points
 from hpcda.observations.operators.reports import (
     Terrain,
@@ -16,9 +17,11 @@ __all__ = [
     "Function",
     "Joined",
     "Nodes",
+    "Observer",
     "Operator",
     "Points",
     "Terrain",
+    "Timed",
     "WeightedMean",
     "observable_variables",
     "report_operator",

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from hpcda.data.grid import Grid, Plane
@@ -75,6 +76,19 @@ def neighbouring_levels(
     order = np.argsort(levels)
     upper, lower, downward = _bracket(np.log(pressure), np.log(np.sort(levels)))
     return np.stack([order[upper], order[lower]], axis=1), downward
+
+
+def nearest(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The index of the point of an ascending axis that is nearest to each value."""
+    return np.searchsorted((axis[1:] + axis[:-1]) / 2, values)
+
+
+def nearest_nodes(grid: Grid, lat: pd.Series, lon: pd.Series) -> np.ndarray:
+    """The grid node of each position's cell. A pole is one cell."""
+    row = nearest(np.array(grid.lat), lat.to_numpy())
+    east = ((lon - grid.lon[0]) % 360 + grid.lon[0]).to_numpy()
+    column = nearest(np.array([*grid.lon, grid.lon[0] + 360]), east) % len(grid.lon)
+    return row * len(grid.lon) + np.where(np.abs(grid.lat)[row] == 90, 0, column)
 
 
 def _bracket(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from hpcda.data.grid import Grid, Plane
-from hpcda.observations.operators.interpolation import newest
+from hpcda.observations.operators.interpolation import in_time, newest
 
 
 class Operator(Protocol):
@@ -96,6 +96,24 @@ class WeightedMean:
     def __call__(self, state: Array) -> Array:
         runs = self.operator(state).reshape(-1, len(self.weights))
         return jnp.sum(runs * (self.weights / self.weights.sum()), axis=1)
+
+    def support(self, grid: Grid | Plane) -> np.ndarray | None:
+        return self.operator.support(grid)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Timed:
+    """Each row at its own `age`, between what the operator makes of the frames around it."""
+
+    operator: Operator
+    age: Any
+
+    def __call__(self, state: Array) -> Array:
+        values = jax.vmap(self.operator)(state.reshape(-1, *state.shape[-3:]))[:, :, None, None]
+        rows = jnp.arange(len(self.age))[:, None]
+        places, weights = in_time(values, rows, jnp.ones(rows.shape), self.age)
+        return jnp.sum(weights * jnp.where(weights != 0, values.ravel()[places], 0), axis=1)
 
     def support(self, grid: Grid | Plane) -> np.ndarray | None:
         return self.operator.support(grid)

@@ -1,10 +1,11 @@
 """From a table of reports to their operator.
 
-The columns read are `lat`, `lon`, `variable`, `level` (hPa) and `elevation` (m, or NaN).
+The columns read are `lat`, `lon`, `variable`, `level` (hPa) and `elevation` (m, or NaN), and `age`
+if rows have their own times.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from hpcda.errors import InputError
 from hpcda.observations.operators.interpolation import Corners, corners, neighbouring_levels
 from hpcda.observations.operators.points import Form, Heights, Points
 from hpcda.observations.standard_atmosphere import LAPSE_RATE, standard_pressure
+
+ByRow = TypeVar("ByRow")
 
 NO_VARIABLE = "variable not in the model"
 NO_LEVEL = "level outside the model"
@@ -36,15 +39,23 @@ _DERIVED = {
 
 @dataclass(frozen=True)
 class Terrain:
-    """The height of the model's ground, `(lat, lon)` in m, if it has one."""
+    """The height of the model's ground in m, and its share of land: `(lat, lon)`, if known."""
 
     orography: np.ndarray | None = None
+    land_share: np.ndarray | None = None
 
     def height(self, around: Corners) -> np.ndarray:
         """The ground's height between each row's corners; NaN if it is unknown."""
-        if self.orography is None:
-            return np.full(len(around.nodes), np.nan)
-        return np.sum(np.ravel(self.orography)[around.nodes] * around.weights, axis=1)
+        return _between(self.orography, around)
+
+    def land(self, around: Corners) -> np.ndarray:
+        return _between(self.land_share, around)
+
+
+def _between(field: np.ndarray | None, around: Corners) -> np.ndarray:
+    if field is None:
+        return np.full(len(around.nodes), np.nan)
+    return np.sum(np.ravel(field)[around.nodes] * around.weights, axis=1)
 
 
 class Recipe(NamedTuple):
@@ -108,8 +119,17 @@ def report_operator(
     points = Points(around.nodes, weights, channels, downward, form, pressure, offset)
     if by_height and "geopotential" in layout.atmospheric:
         points = replace(points, heights=_heights(reports, layout))
-    padding = 0, capacity - len(reports)
-    return jax.tree.map(lambda rows: np.pad(rows, [padding] + [(0, 0)] * (rows.ndim - 1)), points)
+    if "age" in reports:
+        points = replace(points, age=reports["age"].to_numpy(np.float32))
+    return padded(points, capacity)
+
+
+def padded(operator: ByRow, capacity: int) -> ByRow:
+    """With zeros after the rows of each of its arrays."""
+    return jax.tree.map(
+        lambda rows: np.pad(rows, [(0, capacity - len(rows))] + [(0, 0)] * (rows.ndim - 1)),
+        operator,
+    )
 
 
 def _heights(reports: pd.DataFrame, layout: Layout) -> Heights:

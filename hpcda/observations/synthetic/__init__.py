@@ -1,6 +1,6 @@
 """Observations drawn from a known state, for twin experiments."""
 
-from hpcda.observations.synthetic.drawing import SyntheticObservations
+from hpcda.observations.synthetic.drawing import PLAIN_ROW, SyntheticObservations
 from hpcda.observations.synthetic.kinds import Network
 
-__all__ = ["Network", "SyntheticObservations"]
+__all__ = ["PLAIN_ROW", "Network", "SyntheticObservations"]

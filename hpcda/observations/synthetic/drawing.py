@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from hpcda.observations.operators import Joined, Terrain
 from hpcda.observations.synthetic.base import BaseNetwork, Rows, Setting
 
 Time = np.datetime64 | np.ndarray
+PLAIN_ROW = {"sensor": "", "channel": np.nan, "zenith": np.nan, "source": ""}
 
 
 class SyntheticObservations:
@@ -23,12 +25,19 @@ class SyntheticObservations:
         support: The grid nodes that any cycle reads, or None if it may be any.
         size: How many observations a cycle has.
         files: The users' files that the networks depend on: functions and stations.
+        timed: Whether any row has a time of its own, within the `step` hours of a cycle.
     """
 
     def __init__(
-        self, networks: Sequence[BaseNetwork], layout: Layout, scales: np.ndarray, terrain: Terrain
+        self,
+        networks: Sequence[BaseNetwork],
+        layout: Layout,
+        scales: np.ndarray,
+        terrain: Terrain,
+        step: float = 0.0,
     ) -> None:
-        self._networks, self._setting = tuple(networks), Setting(layout, scales, terrain)
+        self._networks, self._setting = tuple(networks), Setting(layout, scales, terrain, step)
+        self._last: tuple[Any, list[Rows]] | None = None
         # Those that move are built as well, so that their faults show before any work.
         self._parts = [network.rows(self._setting, np.datetime64(0, "m")) for network in networks]
         self._moves = any(network.moves for network in networks)
@@ -36,38 +45,46 @@ class SyntheticObservations:
 
         pairs = list(zip(networks, self._parts, strict=True))
         self.files: list[Path] = [path for network, part in pairs for path in network.files(part)]
-        self._errors = [
-            np.tile(network.errors(part.variables), len(part.lat)) for network, part in pairs
-        ]
-        self.size = sum(map(len, self._errors))
+        self._noise = [np.tile(network.noise(part), len(part.lat)) for network, part in pairs]
+        self.size = sum(map(len, self._parts))
+        self.timed = any(part.age is not None for part in self._parts)
 
     def draw(self, key: Array, truth: np.ndarray, time: Time) -> Observations:
-        """`H(truth)` plus noise. Rows where the truth is undefined are not used."""
+        """`H(truth)` plus noise. Rows where the truth is undefined are not used.
+
+        If it is `timed`, the `truth` has evenly spaced frames from the cycle before to this one.
+        """
         parts = self._at(time)
-        operator, error = _joined(parts), np.concatenate(self._errors)
-        values = np.asarray(_observe(key, operator, truth, error))
+        operator, (error, true_error, bias) = _joined(parts), np.hstack(self._noise)
+        values = np.asarray(_observe(key, operator, truth, true_error)) + bias
         pieces = np.split(values, np.cumsum(list(map(len, parts)))[:-1])
-        scale = np.concatenate(list(map(_scales, parts, pieces, self._errors)))
-        return Observations(operator, values, error, scale, np.isfinite(values))
+        scale = np.concatenate(
+            list(map(_scales, parts, pieces, (noise[0] for noise in self._noise)))
+        )
+        return Observations(operator, values, error, scale, np.isfinite(values), self.timed)
 
     def describe(self, time: Time) -> pd.DataFrame:
-        """Each row's `lat`, `lon`, `variable`, `level` and `kind`."""
+        """Each row's `lat`, `lon`, `age`, `variable`, `level`, `kind` and what else is known."""
         tables = []
-        for network, part in zip(self._networks, self._at(time), strict=True):
-            sites = pd.DataFrame({"lat": part.lat, "lon": part.lon})
+        for number, (network, part) in enumerate(zip(self._networks, self._at(time), strict=True)):
+            age = 0.0 if part.age is None else part.age.astype(float)
+            sites = pd.DataFrame({"lat": part.lat, "lon": part.lon, "age": age})
+            source = f"network {number + 1}" * network.correct_bias
+            more = PLAIN_ROW | {"kind": network.kind, "source": source, "status": 0, **part.more}
             measurements = pd.DataFrame({"variable": part.variables, "level": part.levels})
-            tables.append(sites.merge(measurements, how="cross").assign(kind=network.kind))
-        names = dict.fromkeys(["variable", "kind"], "category")
+            tables.append(sites.merge(measurements, how="cross").assign(**more))
+        names = dict.fromkeys(["variable", "kind", "sensor", "source"], "category")
         return pd.concat(tables, ignore_index=True).astype(names)
 
     def _at(self, time: Time) -> list[Rows]:
         if not self._moves:
             return self._parts
         moment = np.asarray(time).flat[0]
-        return [
-            network.rows(self._setting, moment) if network.moves else part
-            for network, part in zip(self._networks, self._parts, strict=True)
-        ]
+        if not (last := self._last) or last[0] != moment:
+            pairs = zip(self._networks, self._parts, strict=True)
+            parts = [new.rows(self._setting, moment) if new.moves else part for new, part in pairs]
+            last = self._last = moment, parts
+        return last[1]
 
 
 def _joined(parts: Sequence[Rows]) -> Joined:

@@ -1,5 +1,6 @@
 """Networks that observe the model's grid: some nodes, blocks of them, or a function of it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -9,11 +10,17 @@ from scipy.spatial import KDTree
 
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
-from hpcda.importing import anchor_function
-from hpcda.observations.operators import Blocks, Function, Nodes, Operator
-from hpcda.observations.synthetic.base import BaseNetwork, Positive, Rows, Setting
+from hpcda.importing import anchor_function, source_digest, source_file
+from hpcda.observations.operators import Blocks, Function, Nodes, Operator, Timed
+from hpcda.observations.synthetic.base import BaseNetwork, Number, Positive, Rows, Setting
 
 TRACK_STEP = 0.02  # degrees of longitude
+
+
+def _in_time(rows: Rows, age: np.ndarray | None) -> Rows:
+    if age is None:
+        return rows
+    return replace(rows, operator=Timed(rows.operator, age.repeat(len(rows.variables))), age=age)
 
 
 class _OfChannels(BaseNetwork):
@@ -36,9 +43,10 @@ class _OfChannels(BaseNetwork):
     def _rows(self, operator: Operator, lat: np.ndarray, lon: np.ndarray, setting: Setting) -> Rows:
         channels = self._channels(setting.layout)
         variables, levels = zip(*(setting.layout.channels[i] for i in channels), strict=True)
-        return Rows(
+        rows = Rows(
             operator, lat, lon, variables, np.array(levels, float), setting.stddev[channels]
         )
+        return _in_time(rows, self.ages(len(lat), setting))
 
 
 class GridNetwork(_OfChannels):
@@ -104,6 +112,8 @@ class FunctionNetwork(BaseNetwork):
     kind: Literal["function"] = "function"
     function: str
     error: Positive
+    true_error: Positive | None = None
+    bias: Number = 0.0
     scale: Positive | None = None
     gridded: StrictBool = False
 
@@ -118,11 +128,12 @@ class FunctionNetwork(BaseNetwork):
             )
         lat, lon = grid.nodes() if self.gridded else np.full((2, operator.rows), np.nan)
         scales = None if self.scale is None else np.array([self.scale], np.float32)
-        return Rows(operator, lat, lon, [name], np.array([np.nan]), scales)
+        rows = Rows(operator, lat, lon, [name], np.array([np.nan]), scales)
+        return _in_time(rows, self.ages(len(lat), setting))
 
     def files(self, rows: Rows) -> list[Path]:
-        assert isinstance(rows.operator, Function)
-        return [rows.operator.file] if rows.operator.file else []
+        file = source_file(self.function, source_digest(self.function))
+        return [file] if file else []
 
     @field_validator("function")
     @classmethod

@@ -12,7 +12,8 @@ from hpcda.observations.synthetic.gridded import (
     FunctionNetwork,
     GridNetwork,
 )
-from hpcda.observations.synthetic.scattered import LayerNetwork, PointNetwork, SwathNetwork
+from hpcda.observations.synthetic.scattered import LayerNetwork, PointNetwork
+from hpcda.observations.synthetic.swaths import SounderNetwork, SwathNetwork
 
 _AnyKind = (
     GridNetwork
@@ -21,6 +22,7 @@ _AnyKind = (
     | PointNetwork
     | LayerNetwork
     | SwathNetwork
+    | SounderNetwork
     | FunctionNetwork
 )
 KINDS = {table.model_fields["kind"].default: table for table in get_args(_AnyKind)}

@@ -1,9 +1,10 @@
-"""Networks whose sites lie anywhere: stations, layer means and a satellite's swath."""
+"""Networks whose sites lie anywhere: stations and layer means."""
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,19 +13,18 @@ import pyarrow.parquet as pq
 from pydantic import Field, StrictInt, ValidationInfo, field_validator, model_validator
 
 from hpcda.data.layout import Layout
-from hpcda.data.times import minutes
 from hpcda.errors import InputError
 from hpcda.locations import anchor, locate
+from hpcda.observations.instruments.kinds import built_in
 from hpcda.observations.operators import (
+    Observer,
     WeightedMean,
     observable_variables,
-    report_operator,
     report_scales,
-    unobservable,
 )
 from hpcda.observations.readers import ReadOptions, read_observations
+from hpcda.observations.standard_atmosphere import standard_height
 from hpcda.observations.synthetic.base import BaseNetwork, Positive, Rows, Setting
-from hpcda.observations.synthetic.orbit import Orbit
 from hpcda.text import detect_encoding
 
 MAX_POINTS = 5_000_000
@@ -33,8 +33,8 @@ _ANY_REPORT = {"time": "2000-01-01", "variable": "2m_temperature", "value": 280}
 Weights = Annotated[tuple[Annotated[float, Field(ge=0, strict=True)], ...], Field(min_length=1)]
 
 
-class _AtSites(BaseNetwork):
-    """Sites are a table of `lat`, `lon` and `elevation`."""
+class AtSites(BaseNetwork):
+    """Sites are a table of `lat`, `lon`, `elevation` and perhaps `age`."""
 
     levels: tuple[Positive, ...] | None = Field(None, min_length=1)
 
@@ -42,17 +42,25 @@ class _AtSites(BaseNetwork):
         """Each variable on each level, at each site."""
         layout, each = setting.layout, self._measurements(setting.layout)
         self._limit(len(sites), layout)
-        reports = sites.merge(each, how="cross")
-        operator = report_operator(reports, layout, setting.terrain, len(reports))
+        observer = Observer(layout, setting.terrain, built_in(layout))
+        reports, scales = sites.merge(each, how="cross"), np.zeros(len(each), np.float32)
+        for name, rows in observer.parts(each).items():
+            if instrument := observer.instruments.get(name):
+                reports = observer.with_ground(reports)
+                reports["elevation"] = reports["elevation"].fillna(reports["ground"]).fillna(0)
+                scales[rows] = instrument.scale(reports.iloc[rows])
+            else:
+                scales[rows] = report_scales(each.iloc[rows], layout, setting.stddev)
         lat, lon = sites["lat"].to_numpy(), sites["lon"].to_numpy()
-        scales = report_scales(each, layout, setting.stddev)
-        return Rows(operator, lat, lon, list(each["variable"]), each["level"].to_numpy(), scales)
+        age = sites["age"].to_numpy() if "age" in sites else None
+        variables, levels = list(each["variable"]), each["level"].to_numpy()
+        return Rows(observer.operator(reports), lat, lon, variables, levels, scales, age)
 
     def _layers(self, sites: pd.DataFrame, setting: Setting, weights: Weights | None) -> Rows:
         """Each variable's mean over the levels, which is placed at their mean pressure."""
         profiles = self._profiles(sites, setting)
         recipes = observable_variables(setting.layout)
-        if flat := [name for name in self.variables if not recipes[name].has_level]:
+        if flat := [n for n in self.variables if not (n in recipes and recipes[n].has_level)]:
             raise InputError(
                 f"observations.synthetic has a layer mean of {flat[0]!r}, which has no levels. "
                 'Observe it in a network of kind "points".'
@@ -65,23 +73,33 @@ class _AtSites(BaseNetwork):
         )
         operator = WeightedMean(profiles.operator, shares)
         variables = profiles.variables[:: len(levels)]
-        return Rows(operator, profiles.lat, profiles.lon, variables, middle, scales.astype("f4"))
+        return replace(
+            profiles,
+            operator=operator,
+            variables=variables,
+            levels=middle,
+            scales=scales.astype("f4"),
+        )
 
     def _measurements(self, layout: Layout) -> pd.DataFrame:
         self._require_globe(layout)
-        recipes = observable_variables(layout)
-        self._require(recipes, "the model neither predicts nor implies")
+        aloft = {name: recipe.has_level for name, recipe in observable_variables(layout).items()}
+        derived = {"surface_pressure": False, "refractivity": True}
+        derived = {name: derived[name] for name in derived.keys() & built_in(layout).keys()}
+        self._require(aloft := aloft | derived, "the model neither predicts nor implies")
         pairs = [
             (name, level)
             for name in dict.fromkeys(self.variables)
-            for level in ((self.levels or layout.levels) if recipes[name].has_level else [np.nan])
+            for level in ((self.levels or layout.levels) if aloft[name] else [np.nan])
         ]
         each = pd.DataFrame(pairs, columns=["variable", "level"])
-        if outside := sorted(set(each["level"][unobservable(each, layout) != ""])):
+        top, bottom = min(layout.levels, default=0), max(layout.levels, default=0)
+        if outside := sorted({level for _, level in pairs if level < top or level > bottom}):
             raise InputError(
                 f"observations.synthetic has the levels {outside}, outside the model's. "
                 f"Choose from {min(layout.levels)} to {max(layout.levels)} hPa."
             )
+        each["height_level"] = standard_height(each["level"])
         return each.astype({"variable": "category", "level": float})
 
     def _limit(self, sites: int, layout: Layout) -> None:
@@ -99,7 +117,7 @@ class _AtSites(BaseNetwork):
         return weights
 
 
-class _Stationary(_AtSites):
+class _Stationary(AtSites):
     count: StrictInt | None = Field(None, ge=1, le=MAX_POINTS)
     seed: StrictInt = Field(0, ge=0)
     positions: tuple[tuple[float, ...], ...] | None = Field(None, min_length=1)
@@ -109,7 +127,11 @@ class _Stationary(_AtSites):
     def files(self, rows: Rows) -> list[Path]:
         return [locate(name) for name in self.stations or ()]
 
-    def _sites(self) -> pd.DataFrame:
+    def _sites(self, setting: Setting) -> pd.DataFrame:
+        age = self.ages(len(sites := self._positions()), setting)
+        return sites if age is None else sites.assign(age=age)
+
+    def _positions(self) -> pd.DataFrame:
         if self.count:
             north, east = np.random.default_rng(self.seed).random((self.count, 2)).T
             return _sites(np.degrees(np.arcsin(2 * north - 1)), 360 * east)
@@ -164,7 +186,7 @@ class PointNetwork(_Stationary):
     kind: Literal["points"] = "points"
 
     def rows(self, setting: Setting, time: np.datetime64) -> Rows:
-        return self._profiles(self._sites(), setting)
+        return self._profiles(self._sites(setting), setting)
 
 
 class LayerNetwork(_Stationary):
@@ -174,33 +196,7 @@ class LayerNetwork(_Stationary):
     weights: Weights | None = None
 
     def rows(self, setting: Setting, time: np.datetime64) -> Rows:
-        return self._layers(self._sites(), setting, self.weights)
-
-
-class SwathNetwork(_AtSites):
-    """`scans` lines of `pixels` over `width` km, in the `hours` centred on each cycle.
-
-    Each pixel is a profile or, with `weights`, a layer mean.
-    """
-
-    moves: ClassVar[bool] = True
-
-    kind: Literal["swath"] = "swath"
-    weights: Weights | None = None
-    scans: StrictInt = Field(1000, ge=1)
-    pixels: StrictInt = Field(9, ge=1)
-    width: float = Field(2200.0, gt=0, le=20_000, strict=True)
-    hours: float = Field(12.0, gt=0, le=12, strict=True)
-    orbit: Orbit = Orbit()
-
-    def rows(self, setting: Setting, time: np.datetime64) -> Rows:
-        self._limit(self.scans * self.pixels, setting.layout)
-        times = minutes(time) + 60 * self.hours * _centres(self.scans)
-        lat, lon = self.orbit.footprints(times, self.width * _centres(self.pixels))
-        sites = _sites(lat.ravel(), lon.ravel())
-        if self.weights:
-            return self._layers(sites, setting, self.weights)
-        return self._profiles(sites, setting)
+        return self._layers(self._sites(setting), setting, self.weights)
 
 
 def _sites(
@@ -216,11 +212,6 @@ def _lists_sites(path: Path) -> bool:
             head = f"{','.join(pq.read_schema(file).names)}\n".encode()
         return bool(_SITES_HEADER.match(head.decode(detect_encoding(head) or "utf-8", "ignore")))
     return False
-
-
-def _centres(count: int) -> np.ndarray:
-    """Those of equal parts of [-½, ½]."""
-    return (np.arange(count) + 0.5) / count - 0.5
 
 
 def _thickness(levels: np.ndarray) -> np.ndarray:

@@ -1,7 +1,11 @@
 """Charts of the filter's health, and of the predictive check."""
 
-import numpy as np
+from itertools import product
 
+import numpy as np
+import pandas as pd
+
+from hpcda.store.corrections import corrections_table
 from hpcda.verification.findings import Findings
 from hpcda.verification.health import surviving
 from hpcda.verification.plots.chart import (
@@ -9,12 +13,14 @@ from hpcda.verification.plots.chart import (
     GREEN,
     GREY,
     INK,
+    MAX_POINTS,
     PALETTE,
     SKY,
     VERMILION,
     Chart,
     Series,
     Style,
+    evenly,
     level,
     line,
     rule,
@@ -23,6 +29,7 @@ from hpcda.verification.plots.chart import (
 from hpcda.verification.predictive import Predictive
 from hpcda.verification.results import Results
 
+MAX_SOURCES = 16
 MAX_BRANCHES = 16_000
 PIT_BINS = 5, 20  # the fewest and the most
 OBSERVATIONS_PER_BIN = 20
@@ -64,10 +71,35 @@ def health_charts(findings: Findings) -> list[Chart]:
         Chart("Family tree", since, "member", _family_tree(results)),
         Chart("Inflation after the Kalman update", since, "added spread (%)", inflation),
         Chart("Model error that was learned", since, "share", learned),
+        *bias_charts(results),
         Chart("Observations", since, "count", counts),
         Chart(timing, since, "seconds", stacked(times[first:], phases, PALETTE)),
     ]
     return [chart for chart in charts if chart]
+
+
+def bias_charts(results: Results) -> list[Chart]:
+    """For each source of observations, the mean bias that was learned of what it measures."""
+    rows = evenly(len(results.times), MAX_POINTS)
+    learned = pd.concat(corrections_table(results.folder, results.first + row) for row in rows)
+    charts, since = [], results.clock.label
+    for source, own in learned[learned["term"] == "mean"].groupby("source"):
+        quantities = list(own.groupby("quantity", sort=False))
+        styles: list[tuple[Style, str]] = list(product(("line", "dashed"), PALETTE))
+        series = [
+            line(
+                name,
+                results.elapsed[results.row(part["cycle"].to_numpy())],
+                part["value"],
+                colour,
+                style,
+            )
+            for (name, part), (style, colour) in zip(quantities, styles, strict=False)
+        ]
+        charts.append(
+            Chart(f"Bias that was learned: {source}", since, "in the observed units", series)
+        )
+    return charts[:MAX_SOURCES]
 
 
 def pit_chart(predictive: Predictive) -> Chart:
