@@ -54,8 +54,8 @@ def checked(config: Config, folder: Path) -> Config:
     if config.catch_up and config.catch_up.satellites and config.observations.kinds != "all":
         raise InputError(
             "catch_up.satellites would fetch files that are not used, since observations.kinds is "
-            '"conventional", as in configs and campaigns before version 3. Remove the satellites, or '
-            'begin a campaign in another --out with observations.kinds = "all".'
+            '"conventional", as in configs and campaigns before version 3. Remove the '
+            'satellites, or begin a campaign in another --out with observations.kinds = "all".'
         )
     if is_campaign(folder) and not (config.initial.path or config.reference.path):
         begun = recorded_config(folder).initial.paths

@@ -13,7 +13,7 @@ import hpcda
 from fixtures import dumps
 from fixtures.centres import Ifs
 from fixtures.gdas import key
-from fixtures.providers import HOUR, SMALL, Providers, at
+from fixtures.providers import HOUR, SMALL, Observers, Providers, at
 from fixtures.server import serving
 from hpcda.campaign.inputs import Inputs
 from hpcda.campaign.run.open_cycle import OpenCycle
@@ -70,9 +70,15 @@ def legs(first_leg):
 
 
 @pytest.fixture
-def supply(providers):
+def observers(real_data, monkeypatch, tmp_path):
+    with serving(monkeypatch, tmp_path) as server:
+        monkeypatch.chdir(tmp_path)
+        yield Observers(server, real_data, monkeypatch, stations=4)
+
+
+@pytest.fixture
+def supply(observers):
     """Makes the supply of the preset, with these settings."""
-    providers.gdas.stations = 4
 
     def make(may_fetch=True, **settings):
         config = hpcda.load_config("today", {"catch_up": settings})
@@ -132,13 +138,15 @@ def test_today_follows_the_weather_through_a_gap_a_kill_and_a_move(providers, mo
     hpcda.catch_up(folder / "campaign.toml", overrides=last)
     analysis = hpcda.open_store(folder / "analysis.zarr")
     np.testing.assert_array_equal(analysis.time, [at(2), at(3), at(4)])
-    assert (analysis.observations_used > 0).values.tolist() == [False, True, True]
-    assert sorted(path.name for path in folder.glob("fetched/*bufr")) == [name_of(3), name_of(4)]
-    reports = hpcda.read_feedback(folder).query("kind != 'superobservation'").cycle.value_counts()
-    assert reports[3] == reports[4] == (first.kind != "superobservation").sum() // 2
+    assert (analysis.observations_used > 0).all()
+    assert numbers(sorted(folder.glob("fetched/*bufr"))) == [1, 2, 2.5, 3, 3.5, 4]
+    feedback = hpcda.read_feedback(folder)
+    assert feedback.query("cycle == 2").time.max() <= at(1) + 3 * HOUR  # the end of cycle 1's file
+    reports = feedback.query("kind == 'temp'").cycle.value_counts()
+    assert reports[3] == reports[4] == (first.kind == "temp").sum() // 2
     assert not (folder / "predictions").exists()
     hashes = json.loads((folder / "record.json").read_text())["inputs"]
-    assert [name[-1] for name in hashes if name.startswith("the reports")] == ["1", "3", "4"]
+    assert [name[-1] for name in hashes if name.startswith("the reports")] == list("1234")
 
     summary = json.loads((folder / "summary.json").read_text())
     assert summary["cycles"] == 4 and summary["verdict"]["withheld_analysis_over_forecast"] > 0
@@ -254,41 +262,41 @@ def test_a_start_is_kept_until_its_first_cycle_comes(providers, legs):
     assert legs({"catch_up.first_cycles": 0}) == (1, [3])
 
 
-def test_a_whole_window_waits_for_three_files_and_fetches_each_once(providers, supply):
-    providers.publish(0, 0.5, 1, 2)
+def test_a_whole_window_waits_for_three_files_and_fetches_each_once(observers, supply):
+    observers.publish(0, 0.5, 1, 2)
     assert next_cycles(supply()) == [[0, 0.5, 1]]
-    providers.publish(1.5)
+    observers.publish(1.5)
     assert next_cycles(supply()) == [[0, 0.5, 1], [1, 1.5, 2]]
-    assert len(providers.server.gets("")) == 5
+    assert len(observers.server.gets("")) == 5
 
 
-def test_a_whole_window_goes_without_overdue_files_once_a_later_one_has_come(providers, supply):
-    providers.publish(0, 0.5)
-    providers.now += 4 * HOUR
+def test_a_whole_window_goes_without_overdue_files_once_a_later_one_has_come(observers, supply):
+    observers.publish(0, 0.5)
+    observers.now += 4 * HOUR
     assert "2026-11-06 00:00 are overdue" in str(supply().leg(at(0), 20).trouble)
-    providers.publish(2)
+    observers.publish(2)
     assert next_cycles(supply()) == []  # that between cycles 1 and 2 may still come
-    providers.now += 6 * HOUR
+    observers.now += 6 * HOUR
     assert "has not been fetched" in str(supply(may_fetch=False).leg(at(0), 20).trouble)
     for may_fetch in (True, False):
         assert next_cycles(supply(may_fetch)) == [[0, 0.5], [2]]
 
 
-def test_a_missing_satellite_is_awaited_briefly_at_any_age(providers, supply):
-    providers.publish(0, 0.5, 1)
+def test_a_missing_satellite_is_awaited_briefly_at_any_age(observers, supply):
+    observers.publish(0, 0.5, 1)
     for cycle in (0, 1):
-        providers.dumps.publish(at(cycle), "occultation", "ncep")
+        observers.dumps.publish(at(cycle), "occultation", "ncep")
     every = supply(satellites="all")
-    providers.now = at(1) + 8 * HOUR
+    observers.now = at(1) + 8 * HOUR
     assert next_cycles(every) == []
-    providers.now = at(1) + 60 * HOUR  # when a conventional file would be awaited
+    observers.now = at(1) + 60 * HOUR  # when a conventional file would be awaited
     assert next_cycles(every, "occultation.bufr") == [[0, 1]]
     assert next_cycles(supply(False, satellites="all")) == [[0, 0.5, 1]]
 
 
-def test_a_failing_satellite_file_is_not_given_up_unasked(providers, supply):
-    providers.publish(0, 0.5, 1)
-    providers.server.objects[dumps.key(at(1), "ncep", "atms")] = 503
+def test_a_failing_satellite_file_is_not_given_up_unasked(observers, supply):
+    observers.publish(0, 0.5, 1)
+    observers.server.objects[dumps.key(at(1), "ncep", "atms")] = 503
     cycles, trouble = supply(satellites=["atms"]).leg(at(0), 20)
     assert not cycles and "leave it out of catch_up.satellites" in str(trouble)
     assert not list(Path("fetched").glob("*.absent"))
@@ -317,10 +325,10 @@ def test_a_leg_names_each_file_once_and_says_what_it_lacks(providers, first_leg,
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_a_campaign_keeps_the_window_that_the_preset_had(providers, version):
+def test_a_campaign_keeps_the_window_that_the_preset_had(tmp_path, version):
     begun = NARROW | {"version": version, "initial.path": "own.nc"}
-    keep_record(Path(), hpcda.load_config("today", begun), {}, 0)
-    config = checked(hpcda.load_config("today", {"initial.path": "own.nc"}), Path())
+    keep_record(tmp_path, hpcda.load_config("today", begun), {}, 0)
+    config = checked(hpcda.load_config("today", {"initial.path": "own.nc"}), tmp_path)
     assert config.observations.window_hours == 1.5
 
 
@@ -361,7 +369,7 @@ def test_a_second_command_leaves_the_folder_alone(providers, capsys):
         ("catch-up paper", "no [catch_up] table"),
         ("catch-up paper --set catch_up.wait_hours=3", "Remove observations.synthetic"),
         ("catch-up today --until noon", "In --until"),
-        ("catch-up today --set catch_up.keep=3", "Did you mean 'catch_up.keep_cycles'"),
+        ("catch-up today --set catch_up.keep_cycle=3", "Did you mean 'catch_up.keep_cycles'"),
         ("catch-up today --set catch_up.satellites=true", "satellites: True is not a list"),
         ("catch-up today --set version=2 --set catch_up.satellites=all", "that are not used"),
         ("catch-up today --set model.checkpoint=absent.npz", "model.checkpoint"),
