@@ -127,11 +127,13 @@ def _is_quoted(value: Any, pattern: str) -> bool:
 
 
 def _candidates(table: type[BaseModel], place: tuple[Any, ...]) -> list[str]:
-    """The keys with this name in other tables, if any; else those of the same table."""
+    """The table's keys that begin with this name; else those elsewhere with it; else its own."""
     keys = _keys(table)
     parent = [part for part in place[:-1] if isinstance(part, str)]
     elsewhere = [key for key in keys if key[-1] == place[-1]]
-    return [".".join(key) for key in elsewhere or [key for key in keys if key[:-1] == parent]]
+    beside = [key for key in keys if key[:-1] == parent]
+    longer = [key for key in beside if key[-1].startswith(f"{place[-1]}_")]
+    return list(dict.fromkeys(".".join(key) for key in longer or elsewhere or beside))
 
 
 def _keys(annotation: Any) -> list[list[str]]:

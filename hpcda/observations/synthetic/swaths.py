@@ -80,7 +80,7 @@ class SounderNetwork(_Scanning):
     def rows(self, setting: Setting, time: np.datetime64) -> Rows:
         rows = self._profiles(views := self._views(setting, time), setting)
         each = self._measurements(setting.layout)
-        reports = views.merge(each, how="cross").assign(time=time, value=250.0)
+        reports = views.merge(each, how="cross").assign(time=time)
         observer = Observer(setting.layout, setting.terrain)
         faults = SOUNDER.faults(observer.with_ground(as_reports(reports)))
         status = np.select(list(faults.values()), list(faults))
