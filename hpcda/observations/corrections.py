@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from hpcda.data.layout import Layout
+from hpcda.observations.anchoring import nearness
 from hpcda.observations.operators.interpolation import nearest_nodes
 from hpcda.observations.quantities import layer_of, quantity_of
 
@@ -21,10 +21,9 @@ THICKNESSES = {"thickness_1000_300": (1000, 300, 260, 10), "thickness_200_50": (
 WIDEST_ZENITH = 60.0  # degrees
 
 STIFFNESS = 20.0  # observations, as which a coefficient's last value counts
+BIAS_CYCLES = 4  # over which a bias is averaged, for the noise of the anchors
 TIME_CYCLES = 8  # over which the errors in time are averaged, since weather hides them in one
 MISSTATED = 0.02  # the prior weight, per observation, that the stated errors are right
-ANCHOR_REACH = 500.0  # km, within which an uncorrected observation keeps the analysis true
-UNANCHORED = 0.01  # the weight of a residual elsewhere, which shows the model's bias as well
 
 Terms = dict[str, float]
 
@@ -50,8 +49,11 @@ class Corrections:
         return bias, deviation
 
     def refitted(self, rows: pd.DataFrame, layout: Layout, step: float) -> "Corrections":
-        """To assimilated rows, with their corrected departures `before` and `after` the update."""
-        terms, weight = dict(self.terms), _anchoring(rows, layout)
+        """To assimilated rows, with their corrected departures `before` and `after` the update.
+
+        The analysis's own `shortfall` is no bias of theirs.
+        """
+        terms, weight = dict(self.terms), nearness(rows, layout)
         for key, members in _groups(rows, layout):
             own, known = rows.iloc[members], self.terms.get(key, {})
             if key[0] == TIME:
@@ -99,24 +101,12 @@ def _predictors(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _next_bias(known: Terms, rows: pd.DataFrame, weight: np.ndarray) -> Terms:
     """A fit to the analysis's residuals, held back by the last values (Miyoshi et al. 2010)."""
-    predictors = _predictors(rows)
-    steps = _ridge(predictors.to_numpy(), rows["after"].to_numpy(), weight, STIFFNESS)
+    predictors, cycles = _predictors(rows), known.get("cycles", 0) + 1
+    residual = (rows["after"] - rows["shortfall"]).to_numpy()
+    steps = _ridge(predictors.to_numpy(), residual, weight, STIFFNESS) / min(cycles, BIAS_CYCLES)
     terms = {name: known.get(name, 0) + step for name, step in zip(predictors, steps, strict=True)}
-    return terms | {"mean": float(np.mean(predictors.to_numpy() @ list(terms.values())))}
-
-
-def _anchoring(rows: pd.DataFrame, layout: Layout) -> np.ndarray:
-    """Each row's weight: 1 beside an uncorrected one that is, like it, aloft or at the surface."""
-    weight, is_anchor = np.ones(len(rows)), (rows["source"] == "").to_numpy()
-    for is_alike in (rows["level"].isna().to_numpy(), rows["level"].notna().to_numpy()):
-        if (is_alike & ~is_anchor).any():
-            places = layout.grid.embed(*rows[["lat", "lon"]].to_numpy(float).T)
-            is_alike = is_alike & np.isfinite(places).all(axis=1)
-            if len(anchors := np.unique(places[is_alike & is_anchor], axis=0)):
-                distance = KDTree(anchors).query(places[is_alike & ~is_anchor])[0]
-                near = np.exp(-((distance / ANCHOR_REACH) ** 2))
-                weight[is_alike & ~is_anchor] = np.maximum(near, UNANCHORED)
-    return weight
+    mean = float(np.mean(predictors.to_numpy() @ list(terms.values())))
+    return terms | {"mean": mean, "cycles": cycles}
 
 
 def _midway(rows: pd.DataFrame) -> np.ndarray:
@@ -130,7 +120,12 @@ def _amplitude(terms: Terms, rows: pd.DataFrame) -> float:
 
 
 def _tides(rows: pd.DataFrame, step: float) -> pd.DataFrame:
-    """What a straight line between the frames misses of waves that follow the sun."""
+    """What a straight line between the frames misses of waves that follow the sun.
+
+    A sounder passes at fixed local times, so its tide is part of its bias.
+    """
+    if rows["channel"].notna().any():
+        return pd.DataFrame(index=range(len(rows)))
     age, lat, lon = rows[["age", "lat", "lon"]].to_numpy(float).T
     hour = (rows["time"].to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "h") + lon / 15
     waves: dict[str, np.ndarray] = {}
@@ -144,11 +139,11 @@ def _tides(rows: pd.DataFrame, step: float) -> pd.DataFrame:
 
 
 def _next_in_time(known: Terms, rows: pd.DataFrame, step: float) -> Terms:
-    """The tides are fitted to the departures, and the deviation to Desroziers' estimate."""
+    """The tides are fitted to the residuals, and the deviation to Desroziers' estimate."""
     cycles, variance = known.get("cycles", 0) + 1, rows["error"].to_numpy() ** 2
     rate, tides, weight = max(1 / cycles, 1 / TIME_CYCLES), _tides(rows, step), np.ones(len(rows))
     before, after = rows[["before", "after"]].to_numpy().T
-    steps = rate * _ridge(tides.to_numpy(), before, weight, STIFFNESS)
+    steps = rate * _ridge((tides - tides.mean()).to_numpy(), after, weight, STIFFNESS)
     terms = {name: known.get(name, 0) + step for name, step in zip(tides, steps, strict=True)}
 
     shape, amplitude = _midway(rows) ** 2, known.get("deviation", rows["stated"].mean())

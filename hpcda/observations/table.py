@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -10,8 +11,10 @@ from jax import Array
 from hpcda.data.layout import Layout
 from hpcda.diffusion import Observations
 from hpcda.filtering.observed import Observed
+from hpcda.filtering.particle import observe
+from hpcda.observations.anchoring import analysis_shortfall
 from hpcda.observations.averaging import Averaged, Averaging, reduce_reports
-from hpcda.observations.corrections import Corrections, thicknesses
+from hpcda.observations.corrections import THICKNESSES, Corrections, thicknesses
 from hpcda.observations.departures import Statistics, check_departures
 from hpcda.observations.quality import Quality
 from hpcda.observations.quantities import quantity_of
@@ -32,7 +35,8 @@ class CycleTable:
     that are placed, padded to `capacity`, and `floor` is the least error of their forecasts.
 
     The reports are thinned to leave at most `room` observations. `step` is the cycle's length in
-    hours, if rows are compared with the state at their own times.
+    hours, if rows are compared with the state at their own times. To learn biases, it needs the
+    `state` of the last analysis's mean, and each channel's `stddev`.
 
     A verdict is a status for each placed row. It decides all else.
     """
@@ -48,26 +52,28 @@ class CycleTable:
     quality: Quality
     room: float = np.inf
     step: float = 0.0
+    state: np.ndarray | None = None
+    stddev: np.ndarray | float = 1.0
     _decided: dict[bytes, tuple[np.ndarray, Averaging]] = field(default_factory=dict, init=False)
 
     @property
     def learns(self) -> bool:
         """Whether it has anything to do with `Corrections`."""
-        return bool(self.step or (self._column("source") != "").any())
+        return bool(self.step or self.needs_state)
 
     @property
     def needs_state(self) -> bool:
-        return bool(((self._column("source") != "") & np.isfinite(self._column("channel"))).any())
+        return bool((self._column("source") != "").any())
 
     def corrected(self, corrections: Corrections, state: np.ndarray | None) -> "CycleTable":
-        """With each row's `bias`, and its error in time. `state` is the last analysis's mean."""
+        """With each row's `bias`, and its error in time."""
         rows, placed = self.rows.assign(stated=self.rows["error"]), is_placed(self.rows)
-        if state is not None:
-            air = thicknesses(rows[placed], self.layout, state)
+        if state is not None and rows["channel"][placed].notna().any():
+            air = thicknesses(rows[placed], self.layout, state[-1])
             rows = rows.assign(**{name: _spread(values, placed) for name, values in air.items()})
         bias, deviation = corrections.applied(rows[placed], self.layout, self.step)
         error = np.where(placed, np.hypot(rows["error"], _spread(deviation, placed)), rows["error"])
-        return replace(self, rows=rows.assign(bias=_spread(bias, placed), error=error))
+        return replace(self, state=state, rows=rows.assign(bias=_spread(bias, placed), error=error))
 
     def refitted(
         self, corrections: Corrections, verdict: np.ndarray, estimates: list[np.ndarray]
@@ -77,7 +83,17 @@ class CycleTable:
         before, after = (values - means[: len(verdict)] for means in estimates[::2])
         rows = self.rows[is_placed(self.rows)].assign(before=before, after=after)
         taught = (self._decide(verdict)[1].weight > 0) & np.isfinite(before + after)
-        return corrections.refitted(rows[taught], self.layout, self.step)
+        rows = rows[taught].assign(shortfall=0.0)
+        if (state := self.state) is not None:
+            operator, frames = jax.device_put(self.operator), state if self.step else state[-1]
+
+            def predict(frames: np.ndarray) -> np.ndarray:
+                return np.asarray(observe(operator, frames))[: len(verdict)][taught]
+
+            patterns = rows.filter(items=list(THICKNESSES)).assign(constant=1.0).to_numpy()
+            units = np.where(self.layout.nonnegative, frames, self.stddev).astype(np.float32)
+            rows["shortfall"] = analysis_shortfall(rows, patterns, predict, frames, units)
+        return corrections.refitted(rows, self.layout, self.step)
 
     def unchecked(self) -> np.ndarray:
         """The verdict without a forecast."""

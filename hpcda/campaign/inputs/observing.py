@@ -271,6 +271,7 @@ class Observing:
             quality=self._settings.quality,
             room=room_for_observations(self._config) - synthetic,
             step=self._hours * is_timed,
+            stddev=self._stddev,
         )
 
     def _screened(self, reports: pd.DataFrame, in_window: np.ndarray) -> pd.DataFrame:

@@ -51,7 +51,7 @@ def correct(
 ) -> CycleTable | None:
     """With what has been learned of the observations' biases and errors."""
     needs_state = parents.world.broadcast(bool(table and table.needs_state))
-    state = parents.finite_mean()[-1] if needs_state else None
+    state = parents.finite_mean() if needs_state else None
     return table.corrected(corrections, state) if table and table.learns else table
 
 
