@@ -11,12 +11,20 @@ from threadpoolctl import threadpool_limits
 from hpcda.errors import RunError
 from hpcda.filtering import algebra, constants, harm
 from hpcda.filtering.departures import Departures
-from hpcda.filtering.engine import E, Ensemble
+from hpcda.filtering.engine import ByNumber, E, Ensemble
 from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import Blocks, Domain, blend_of, centres_of
 from hpcda.filtering.observed import Observed
+from hpcda.filtering.particle import less_older
 from hpcda.filtering.records import Weights
-from hpcda.filtering.turning import Anomalies, even_turns, finite, predict_turned, turned_columns
+from hpcda.filtering.turning import (
+    Anomalies,
+    even_turns,
+    finite,
+    inverse_of,
+    predict_turned,
+    turned_columns,
+)
 
 
 def turns_of(domain: Domain, size: int, pooled: bool) -> np.ndarray:
@@ -24,15 +32,28 @@ def turns_of(domain: Domain, size: int, pooled: bool) -> np.ndarray:
 
 
 def predict_samples(
-    domain: Domain, anomalies: Anomalies[E], y: Observed, turns: np.ndarray
+    domain: Domain,
+    anomalies: Anomalies[E],
+    y: Observed,
+    turns: np.ndarray,
+    older: np.ndarray,
+    unseen: ByNumber,
 ) -> dict[int, np.ndarray]:
-    """For each of this worker's members, its anomaly's `(turns, n)` predictions."""
+    """For each of this worker's members, its anomaly's `(turns, n)` predictions.
+
+    What is `unseen` of its older frame is left out. Without that, the frame's mean is `older`.
+    """
     seen, columns = y.observations.seen, turned_columns(domain, turns)
     fixed = jax.device_put((y.observations.operator, seen(anomalies.mean), anomalies.size))
-    return {
-        number: np.asarray(predict_turned(*fixed, seen(unit), columns))[:, y.observations.used]
-        for number, unit in anomalies.units.own.items()
-    }
+    samples = {}
+    for number, unit in anomalies.units.own.items():
+        if unseen:
+            part = finite(unseen[number] - anomalies.mean[0] + older) * inverse_of(anomalies.size)
+            unit = less_older(unit, part)
+        samples[number] = np.asarray(predict_turned(*fixed, seen(unit), columns))[
+            :, y.observations.used
+        ]
+    return samples
 
 
 def find_weights(

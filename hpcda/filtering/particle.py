@@ -171,6 +171,11 @@ def predict(y: Observed, particles: Mapping[int, np.ndarray]) -> dict[int, np.nd
     return {n: np.asarray(observe(operator, seen(particle))) for n, particle in particles.items()}
 
 
+def less_older(particle: np.ndarray, part: np.ndarray | None) -> np.ndarray:
+    """With one frame, if there is any, taken from its older one."""
+    return particle if part is None else np.concatenate([particle[:1] - part, particle[1:]])
+
+
 def add_shift(states: States, shift: States, nonnegative: ArrayLike) -> States:
     """Their sum, but the shift takes no `nonnegative` channel below 0, or further below."""
     xp = states.__array_namespace__()

@@ -100,12 +100,14 @@ def reduce_reports(
 
 
 def _has_station_pressure(reports: pd.DataFrame) -> np.ndarray:
-    """Which are sea-level pressures from a `platform` that also gives what it measured."""
+    """Which are sea-level pressures from a `platform` or place that also gives what it measured."""
     if "platform" not in reports:
         return np.zeros(len(reports), bool)
-    measuring = reports["platform"][reports["variable"] == "surface_pressure"]
-    is_reduced = reports["variable"] == "mean_sea_level_pressure"
-    return (is_reduced & reports["platform"].isin(measuring)).to_numpy()
+    is_measured = (reports["variable"] == "surface_pressure").to_numpy()
+    is_same = (
+        np.isin(x, x[is_measured]) for x in (reports["platform"].to_numpy(), places(reports))
+    )
+    return (reports["variable"] == "mean_sea_level_pressure").to_numpy() & np.logical_or(*is_same)
 
 
 def _distance(reports: pd.DataFrame, layout: Layout, node: np.ndarray) -> np.ndarray:

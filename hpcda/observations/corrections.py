@@ -45,13 +45,13 @@ class Corrections:
             predictors = _tides(own, step) if key[0] == TIME else _predictors(own)
             bias[members] += predictors.to_numpy() @ [terms.get(name, 0) for name in predictors]
             if key[0] == TIME:
-                deviation[members] = _amplitude(terms, own) * _midway(own)
+                deviation[members] = terms.get("deviation", own["error"].to_numpy()) * _midway(own)
         return bias, deviation
 
     def refitted(self, rows: pd.DataFrame, layout: Layout, step: float) -> "Corrections":
         """To assimilated rows, with their corrected departures `before` and `after` the update.
 
-        The analysis's own `shortfall` is no bias of theirs.
+        Each has a `share` in its observation. The analysis's own `shortfall` is no bias of theirs.
         """
         terms, weight = dict(self.terms), nearness(rows, layout)
         for key, members in _groups(rows, layout):
@@ -65,6 +65,8 @@ class Corrections:
 
 def thicknesses(rows: pd.DataFrame, layout: Layout, state: np.ndarray) -> dict[str, np.ndarray]:
     """The `THICKNESSES` of a state over the rows, as standardised mean temperatures."""
+    if "temperature" not in layout.atmospheric:
+        return {}
     nodes, levels = nearest_nodes(layout.globe, rows["lat"], rows["lon"]), np.sort(layout.levels)
     channels = np.array(layout.channels_of("temperature"))[np.argsort(layout.levels)]
     columns, found = state.reshape(-1, state.shape[-1])[:, channels], {}
@@ -76,7 +78,7 @@ def thicknesses(rows: pd.DataFrame, layout: Layout, state: np.ndarray) -> dict[s
 
 
 def _groups(rows: pd.DataFrame, layout: Layout) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
-    layer = np.where(rows["channel"].isna(), layer_of(rows, layout), 0)
+    layer = np.where(rows["channel"].isna() & bool(layout.levels), layer_of(rows, layout), 0)
     keys = pd.DataFrame({"quantity": quantity_of(rows), "layer": layer})
     sources = [rows["source"].to_numpy()] + [np.full(len(rows), TIME)] * bool(rows["age"].any())
     for source in sources:
@@ -103,7 +105,10 @@ def _next_bias(known: Terms, rows: pd.DataFrame, weight: np.ndarray) -> Terms:
     """A fit to the analysis's residuals, held back by the last values (Miyoshi et al. 2010)."""
     predictors, cycles = _predictors(rows), known.get("cycles", 0) + 1
     residual = (rows["after"] - rows["shortfall"]).to_numpy()
-    steps = _ridge(predictors.to_numpy(), residual, weight, STIFFNESS) / min(cycles, BIAS_CYCLES)
+    # The constant yields first, or a predictor that hardly varies would take part of it.
+    priors = np.where(predictors.columns == "constant", 1, STIFFNESS)
+    steps = _ridge(predictors.to_numpy(), residual, weight * _weight(rows), priors)
+    steps /= min(cycles, BIAS_CYCLES)
     terms = {name: known.get(name, 0) + step for name, step in zip(predictors, steps, strict=True)}
     mean = float(np.mean(predictors.to_numpy() @ list(terms.values())))
     return terms | {"mean": mean, "cycles": cycles}
@@ -113,10 +118,6 @@ def _midway(rows: pd.DataFrame) -> np.ndarray:
     """0 at either frame, and 1 halfway."""
     age = rows["age"].to_numpy()
     return 4 * age * (1 - age)
-
-
-def _amplitude(terms: Terms, rows: pd.DataFrame) -> float:
-    return terms["deviation"] if terms else float(rows["error"].mean())
 
 
 def _tides(rows: pd.DataFrame, step: float) -> pd.DataFrame:
@@ -140,16 +141,25 @@ def _tides(rows: pd.DataFrame, step: float) -> pd.DataFrame:
 
 def _next_in_time(known: Terms, rows: pd.DataFrame, step: float) -> Terms:
     """The tides are fitted to the residuals, and the deviation to Desroziers' estimate."""
-    cycles, variance = known.get("cycles", 0) + 1, rows["error"].to_numpy() ** 2
-    rate, tides, weight = max(1 / cycles, 1 / TIME_CYCLES), _tides(rows, step), np.ones(len(rows))
-    before, after = rows[["before", "after"]].to_numpy().T
-    steps = rate * _ridge((tides - tides.mean()).to_numpy(), after, weight, STIFFNESS)
+    tides, (before, after, error) = (
+        _tides(rows, step),
+        rows[["before", "after", "error"]].to_numpy().T,
+    )
+    steps = _ridge(tides.to_numpy(), after, _weight(rows), STIFFNESS) / TIME_CYCLES
     terms = {name: known.get(name, 0) + step for name, step in zip(tides, steps, strict=True)}
 
-    shape, amplitude = _midway(rows) ** 2, known.get("deviation", rows["stated"].mean())
-    priors = np.array([MISSTATED * len(rows), STIFFNESS / 4])
-    excess = _ridge(np.stack([weight, shape], 1), before * after - variance, weight, priors)[1]
-    return terms | {"deviation": max(amplitude**2 + rate * excess, 0) ** 0.5, "cycles": cycles}
+    cycles, weight = known.get("cycles", 0) + 1, _weight(rows, power=2)
+    shapes = np.stack([np.ones(len(rows)), _midway(rows) ** 2], axis=1)
+    priors = np.array([MISSTATED * weight.sum(), STIFFNESS / 4])
+    excess = _ridge(shapes, before * after - error**2, weight, priors)[1] / min(cycles, TIME_CYCLES)
+    variance = known.get("deviation", rows["stated"].median()) ** 2 + excess
+    return terms | {"deviation": max(variance, 0) ** 0.5, "cycles": cycles}
+
+
+def _weight(rows: pd.DataFrame, power: int = 1) -> np.ndarray:
+    """A superobservation counts once, and a row that is vaguer than most counts less."""
+    precision = (rows["error"].median() / rows["error"]).clip(upper=1) ** 2
+    return (rows["share"] * precision**power).to_numpy()
 
 
 def _ridge(

@@ -19,6 +19,7 @@ from hpcda.observations.operators import Observer, Terrain, observable_variables
 from hpcda.observations.placing import place
 from hpcda.observations.readers import ReadOptions, read_observations
 from hpcda.observations.readers.reports import as_reports
+from hpcda.observations.readers.sensors import sensor_named
 from hpcda.observations.status import Status
 
 _ANY_TIME = np.datetime64("2000-01-01", "ns")
@@ -39,7 +40,8 @@ def predict_observations(
     layout = _layout_of(frames)
     own = users(operators or {}, layout)
     reports = _reports_of(observations, options_for(own, ReadOptions()))
-    observer = Observer(layout, _terrain_of(frames), built_in(layout) | own)
+    terrain = _terrain_of(frames)
+    observer = Observer(layout, terrain, built_in(layout, terrain.orography is not None) | own)
     placed, status = place(reports, observer, np.ones(len(reports), bool))
     placed, values = placed[status == Status.USED], np.full(len(reports), np.nan)
     if len(frames.times) > 1 and len(placed) and placed["time"].isna().all():
@@ -91,12 +93,19 @@ def _reports_of(observations: pd.DataFrame | str | Path, options: ReadOptions) -
             f"observations is a {type(observations).__name__}. Give a data frame, or a file's path."
         )
     advice = "hpcda.read_observations(table) makes such a frame from most tables."
-    if lacking := [name for name in ("lat", "lon", "variable") if name not in observations]:
+    needed = ["lat", "lon", "variable"]
+    if "variable" in observations and observations["variable"].eq("brightness_temperature").any():
+        needed += ["sensor", "channel", "zenith"]
+    if lacking := [name for name in needed if name not in observations]:
         raise InputError(f"The observations have no column {lacking[0]!r}. {advice}")
     table = observations.reset_index(drop=True).drop(columns=["kind", "flagged"], errors="ignore")
     try:
         if "time" in table:
             table["time"] = pd.to_datetime(table["time"], utc=True).dt.tz_localize(None)
+        if "sensor" in table:
+            table["sensor"] = (
+                table["sensor"].astype("category").map(lambda name: sensor_named(str(name)))
+            )
         kept = {f"own:{name}": table[name].astype(float) for name in options.keep if name in table}
         return as_reports(table.assign(**kept))
     except (TypeError, ValueError) as error:

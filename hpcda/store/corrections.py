@@ -1,12 +1,16 @@
 """What a campaign has learned about its observations by the end of each cycle."""
 
+import logging
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
+from hpcda.errors import HpcdaError
 from hpcda.observations.corrections import Corrections
 from hpcda.store import parquet, paths
+from hpcda.store.feedback import read_feedback
 
 FORMAT_VERSION = 1
 SCHEMA = pa.schema(
@@ -15,6 +19,8 @@ SCHEMA = pa.schema(
     | {"value": pa.float64()},
     metadata={"hpcda_format": str(FORMAT_VERSION)},
 )
+
+logger = logging.getLogger(__name__)
 
 
 def write_corrections(folder: Path, cycle: int, corrections: Corrections) -> None:
@@ -36,10 +42,18 @@ def corrections_table(folder: Path, cycle: int) -> pd.DataFrame:
 
 
 def read_corrections(folder: Path, cycle: int) -> Corrections:
+    if not _path(folder, cycle).exists() and _was_corrected(folder, cycle):
+        logger.warning("%s is missing, so the biases are learned anew.", _path(folder, cycle))
     terms: dict[tuple[str, str], dict[str, float]] = {}
     for _, source, quantity, term, value in corrections_table(folder, cycle).to_numpy():
         terms.setdefault((source, quantity), {})[term] = value
     return Corrections(terms)
+
+
+def _was_corrected(folder: Path, cycle: int) -> bool:
+    with suppress(HpcdaError):  # an early campaign has no feedback
+        return bool(read_feedback(folder, [cycle])["bias"].fillna(0).any())
+    return False
 
 
 def _path(folder: Path, cycle: int) -> Path:

@@ -132,7 +132,7 @@ def draw(axes: Axes, chart: Chart) -> None:
         axes.set_yscale("log")
     else:
         low, high = chart.y_range or axes.dataLim.intervaly
-        axes.set_ylim(min(1.05 * low, 0), max(1.05 * high, 0) or 1)
+        axes.set_ylim(min(1.05 * low, 0), max(1.05 * high, 0) or float(low >= 0))
     for axis, log in ((axes.xaxis, chart.log_x), (axes.yaxis, chart.log_y)):
         _ticks(axis, log)
     if not chart.log_y:

@@ -37,6 +37,8 @@ class Field(NamedTuple):
 
     @property
     def name(self) -> str:
+        if view := re.fullmatch(r"brightness_temperature_(\w+)_(\d+)", self.variable):
+            return f"{view[1].upper()} channel {view[2]}"
         return self.variable.replace("_component_of_", " ").replace("_", " ")
 
     @property

@@ -223,9 +223,10 @@ def _rejections(findings: Findings) -> Iterator[Concern]:
     far, near = findings.departures.checked.T
     shares = np.where(far >= MIN_REJECTED, far / np.maximum(far + near, 1), 0)
     worst, evidence = int(shares.argmax()), None
-    if fates["rejected"] > MAX_REJECTED * checked:
+    failed = fates["rejected"] - statuses["flagged"]  # no setting of ours mends a provider's flags
+    if failed > MAX_REJECTED * checked:
         evidence = (
-            f"{fates['rejected']:,} of {checked:,} failed quality control; "
+            f"{failed:,} of {checked:,} failed quality control; "
             f"{statuses['far_from_forecast']:,} of those were far from the forecast."
         )
     elif shares[worst] > MAX_REJECTED:

@@ -139,10 +139,11 @@ def test_biases_are_learned_stored_and_charted_and_a_restart_goes_on_with_them(c
 
 def test_the_error_in_time_and_the_tide_are_learned_from_the_departures():
     rng, corrections = np.random.default_rng(0), Corrections()
-    for cycle in range(12):
+    for cycle in range(24):
         rows = scattered(2000, cycle, variable="mean_sea_level_pressure", level=np.nan, source="")
         age = (NOON + 24 * HOUR - rows.time) / (12 * HOUR)
-        rows = rows.assign(sensor="", channel=np.nan, age=age, stated=50.0, error=50.0)
+        rows = rows.assign(sensor="", channel=np.nan, age=age, stated=50.0, error=50.0, share=1.0)
+        rows.loc[0, ["stated", "error"]] = 1e10  # which must not spoil the others
         bias, deviation = corrections.applied(rows, LAYOUT, 12)
         phase = np.radians(2 * (rows.lon + 180))  # of the tide in both frames, at 12 UTC
         tide = (
@@ -151,10 +152,11 @@ def test_the_error_in_time_and_the_tide_are_learned_from_the_departures():
             * (np.cos(phase - 2 * np.pi * age) - np.cos(phase))
         )
         departure = tide - bias + rng.normal(0, np.hypot(50, 120 * 4 * age * (1 - age)))
-        rows = rows.assign(error=np.hypot(50, deviation), before=departure, after=departure)
+        rows = rows.assign(error=np.hypot(rows.error, deviation), before=departure, after=departure)
         corrections = corrections.refitted(rows, LAYOUT, 12)
+        assert deviation[1:].max() < 200
     assert np.std(tide - bias) < 0.1 * np.std(tide)
-    assert deviation.max() == pytest.approx(120, rel=0.05)
+    assert deviation[1:].max() == pytest.approx(120, rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,7 @@ def config(tiny_config, tmp_path_factory):
         "initial.path": tiny_config.parent / "trajectory.nc",
         "observations.synthetic": [],
         "observations.files": str(folder / "*.csv"),
+        "observations.window_hours": 3,
         "observations.quality.withhold": 0.2,
         "free.members": 1,
     }
@@ -219,7 +220,7 @@ def test_files_and_networks_combine(config, tiny_config):
     both = Inputs(hpcda.load_config(tiny_config, {"observations.files": config.observations.files}))
     state, drawn = both.state(3), networks.observed(3).observations
     count = len(drawn.values)
-    for cycle, reports in ((2, 0), (3, 2)):
+    for cycle, reports in ((2, 1), (3, 2)):
         joined = both.observed(cycle).observations
         assert joined.used.sum() == count + reports
         assert len(joined.values) == count + 512

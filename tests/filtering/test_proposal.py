@@ -136,3 +136,14 @@ def test_a_proposal_lowers_for_cuda_inside_shard_map(method):
     exported = jax.export.export(jax.jit(advance), platforms=["cuda"])(jnp.arange(2))
     assert exported.out_avals[0].shape == (2, 2, 3)
     assert "callback" not in exported.mlir_module()
+
+
+def test_an_observation_between_the_frames_guides_by_its_share_of_the_newer():
+    age = 0.25
+    operator = Partial(lambda frames: H @ (age * frames[0] + (1 - age) * frames[1]))
+    observations = Observations(operator, Y, ERROR, np.ones(2), np.ones(2, bool), timed=True)
+    seen = (1 - age) * H
+    gain = Q @ seen.T @ np.linalg.inv(seen @ Q @ seen.T + np.diag(ERROR**2))
+    mean = PRIOR[0] + gain @ (Y - age * H @ np.asarray(PARTICLE[-1]) - seen @ PRIOR[0])
+    drawn = draw(Sampler(levels(64), AdamsBashforth()), CG, observations)
+    assert standard_errors(drawn, mean, Q - gain @ seen @ Q).max() < LIMIT

@@ -20,12 +20,14 @@ from hpcda.data.grid import Grid
 from hpcda.models.gencast import Channels, stand_ins
 
 TRAINING = {"steps": 3, "batch": 1, "width": 4, "blocks": 1, "heads": 1, "hops": 1, "mesh": 0}
+(NETWORK,) = tiny.CONFIG["observations"]["synthetic"]
 # Paths in the cache mean the same wherever the archive is unpacked.
 CONFIG = tiny.CONFIG | {
     "version": 3,
     "cycles": 2,
     "model": {"checkpoint": "cache:model/checkpoint.npz"},
     "reference": {"path": "cache:trajectory.nc"},
+    "observations": {"synthetic": [NETWORK | {"hours": 6.0, "correct_bias": True}]},
     "filter": {"particles": 4},
     "sampler": tiny.CONFIG["sampler"] | {"guidance": "spectral"},
 }

@@ -50,9 +50,11 @@ def test_a_half_done_campaign_comes_to_its_releases_results(sample, name):
             np.testing.assert_allclose(found[key], expected[key], 1e-3, 1e-4, err_msg=key)
     feedback = pd.read_parquet(home / f"{name}.parquet")
     assert {"averaged", "far_from_forecast"} <= set(feedback.status)
+    found = hpcda.read_feedback(folder)
     pd.testing.assert_frame_equal(
-        hpcda.read_feedback(folder), feedback, check_dtype=False, check_categorical=False, atol=1e-4
+        found[list(feedback)], feedback, check_dtype=False, check_categorical=False, atol=1e-4
     )
+    assert set(found.bias[found.status == "used"]) == {0}
 
 
 @pytest.mark.parametrize("sample", ["v1"], indirect=True)

@@ -114,6 +114,10 @@ def test_an_isothermal_atmosphere_has_its_closed_forms(own):
     exact = 1e5 * np.exp(-1234 / scale_height), 77.6 * aloft / 260, below, 2 * 260**2 + 10, 260
     np.testing.assert_allclose(found[list("abcde")], exact, rtol=5e-5)
     assert found[list("fghi")].isna().all()
+    groundless = isothermal(260).assign(
+        surface_pressure=lambda state: state.mean_sea_level_pressure
+    )
+    assert hpcda.predict_observations(groundless, rows[:1]).item() == pytest.approx(exact[0], 5e-5)
 
 
 def test_geometric_height_has_the_standard_atmospheres_geopotential():
@@ -187,10 +191,11 @@ def test_a_station_gives_its_pressure_once_and_a_placeholder_is_no_station():
         measured | {"station": "SHIP", "lon": 100.0},
         reduced | {"station": "SHIP", "lon": 100.0},
         reduced | {"station": "SHIP", "lon": 200.0},
+        reduced | {"station": "A by another name", "time": NOON - 2 * HOUR},
     )
     rows = screened(rows)
     status, _ = reduce_reports(rows[rows.status == 0], LAYOUT, NOON, Quality())
-    assert names(status) == ["used", "duplicate", "used", "used", "duplicate", "used"]
+    assert names(status) == ["used", "duplicate", "used", "used", "duplicate", "used", "duplicate"]
 
     ships = table(*(reduced | {"station": "MASKSTID", "lon": lon} for lon in range(200)))
     assert screened(ships, withhold=0.5).withheld.mean() == pytest.approx(0.5, abs=0.1)

@@ -54,7 +54,8 @@ def test_the_grids_rows_go_node_by_node_with_one_draw_of_noise():
     noise = np.asarray(jax.random.normal(KEY, clean.shape))
     np.testing.assert_allclose(drawn.values, clean + 0.5 * noise, atol=1e-6)
     np.testing.assert_array_equal(drawn.scale, np.tile([1, 3, 5], 24))
-    assert network.describe(TIME).iloc[22].tolist() == [-30, 60, T, 300, "grid"]
+    row = network.describe(TIME).loc[22, ["lat", "lon", "variable", "level", "kind"]]
+    assert row.tolist() == [-30, 60, T, 300, "grid"]
 
 
 def test_blocks_are_means_by_area_and_undefined_with_land():

@@ -92,7 +92,9 @@ class Observing:
         options = options_for(self._own, self._settings.read)
         self._files = FileReports(config, start, step, rules, options)
         self._time, conventional = self._files.time, self._settings.kinds == "conventional"
-        instruments = ({} if conventional else built_in(self._layout)) | self._own
+        instruments = (
+            {} if conventional else built_in(self._layout, terrain.orography is not None)
+        ) | self._own
         self._observer = Observer(self._layout, terrain, instruments)
         known = {*KINDS, *LIMITS, *SATELLITE_VARIABLES, *self._layout.variables, *self._own}
         for name in sorted(set(self._settings.correct_bias) - known):

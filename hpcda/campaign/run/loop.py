@@ -118,7 +118,7 @@ def _prepare(
     if job_id := own_job():
         record_job(folder, job_id)
     write_reference(folder, inputs.reference_frames())
-    for name in (paths.FEEDBACK, paths.PREDICTIONS):
+    for name in (paths.FEEDBACK, paths.CORRECTIONS, paths.PREDICTIONS):
         remove_drafts(folder / name)
     for store in stores:
         store.create()

@@ -14,13 +14,14 @@ from hpcda.observations.readers import ReadOptions
 BUILT_IN = Barometer(), Occultation(), Sounder()
 
 
-def built_in(layout: Layout) -> dict[str, Instrument]:
-    """By variable. What the model predicts itself needs none."""
+def built_in(layout: Layout, has_ground: bool = True) -> dict[str, Instrument]:
+    """By variable. What the model predicts needs none, unless it is a pressure at no height."""
+    own = set(layout.variables) - (set() if has_ground else {Barometer.variable})
     aloft = set(layout.atmospheric if len(layout.levels) > 1 else ())
     return {
         instrument.variable: instrument
         for instrument in BUILT_IN
-        if instrument.variable not in layout.variables and set(instrument.fields(layout)) <= aloft
+        if instrument.variable not in own and set(instrument.fields(layout)) <= aloft
     }
 
 

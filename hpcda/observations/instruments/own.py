@@ -13,7 +13,7 @@ from jax import Array
 
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError, suggest
-from hpcda.importing import brief, import_function, source_digest, source_file
+from hpcda.importing import anchor_function, brief, import_function, source_digest, source_file
 from hpcda.observations.instruments.base import Arrays, Instrument
 
 USUAL_COLUMNS = "lat", "lon", "level", "height_level", "elevation", "ground", "zenith", "channel"
@@ -32,6 +32,10 @@ class Own(Instrument):
     @classmethod
     def load(cls, variable: str, source: str, layout: Layout) -> Self:
         """A trial on made-up rows shows what the function needs, and whether it is fit."""
+        if not (isinstance(source, str) and anchor_function(source, Path.cwd())):
+            raise InputError(
+                f"{source!r} names no function. Write file.py:function or module:function."
+            )
         function, rng = import_function(source, digest := source_digest(source)), _trial_values()
 
         def field(name: str) -> Any:

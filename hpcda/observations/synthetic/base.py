@@ -125,6 +125,6 @@ class BaseNetwork(Table):
             if not (given <= names if key == "bias" else given == names):
                 raise ValueError(
                     f"{key} has {sorted(given)}, but the network observes {sorted(names)}. "
-                    f"Give one {key} for each"
+                    f"Give one {key} for each variable or channel"
                 )
         return self

@@ -84,7 +84,7 @@ def bias_charts(results: Results) -> list[Chart]:
     learned = pd.concat(corrections_table(results.folder, results.first + row) for row in rows)
     charts, since = [], results.clock.label
     for source, own in learned[learned["term"] == "mean"].groupby("source"):
-        quantities = list(own.groupby("quantity", sort=False))
+        quantities = list(own.groupby("quantity"))
         styles: list[tuple[Style, str]] = list(product(("line", "dashed"), PALETTE))
         series = [
             line(
