@@ -19,7 +19,7 @@ from hpcda.filtering.keys import Key, Purpose
 from hpcda.filtering.localisation import default_radius
 from hpcda.filtering.observed import Observed, group_mean
 from hpcda.filtering.own import Method, UsedObservations
-from hpcda.filtering.particle import add_shift, less_older, predict
+from hpcda.filtering.particle import add_shift, predict
 from hpcda.filtering.records import Info, Memory, Selection
 from hpcda.filtering.settings import Filter
 from hpcda.filtering.turning import Anomalies
@@ -160,7 +160,7 @@ def _kalman_update(
 
         # The older frame shares the error only to keep the tendency, so it is observed without.
         unseen = errors.own if errors and y.observations.timed else {}
-        predicted = predict(y, {n: less_older(x, unseen.get(n)) for n, x in members.own.items()})
+        predicted = predict(y, members.own, unseen)
         variance = mean_square(members, noise, y.reports, lambda row: row[: y.reports])
         if not (accepted := engine.screen(y, predicted, variance)):
             return None, memory, None, Info.unobserved(size)

@@ -165,10 +165,15 @@ def observe(operator: Predictor, state: Array) -> Array:
     return operator(state)
 
 
-def predict(y: Observed, particles: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """By number, what each particle would have each report be."""
+def predict(
+    y: Observed, particles: Mapping[int, np.ndarray], unseen: Mapping[int, np.ndarray] | None = None
+) -> dict[int, np.ndarray]:
+    """By number, each particle's predictions of the reports, less the `unseen` in its past."""
     operator, seen = jax.device_put(y.operator), y.observations.seen
-    return {n: np.asarray(observe(operator, seen(particle))) for n, particle in particles.items()}
+    return {
+        n: np.asarray(observe(operator, seen(less_older(particle, (unseen or {}).get(n)))))
+        for n, particle in particles.items()
+    }
 
 
 def less_older(particle: np.ndarray, part: np.ndarray | None) -> np.ndarray:

@@ -79,10 +79,8 @@ class CycleTable:
         self, corrections: Corrections, verdict: np.ndarray, estimates: list[np.ndarray]
     ) -> Corrections:
         """What the next cycle gets. The arguments are those of `feedback`."""
-        values, share = (
-            self._column("value") - self._column("bias"),
-            self._decide(verdict)[1].weight,
-        )
+        values = self._column("value") - self._column("bias")
+        share = self._decide(verdict)[1].weight
         before, after = (values - means[: len(verdict)] for means in estimates[::2])
         rows = self.rows[is_placed(self.rows)].assign(before=before, after=after, share=share)
         taught = (share > 0) & np.isfinite(before + after)

@@ -42,7 +42,7 @@ def host_bytes(inputs: Inputs, sampling: int | None = None) -> dict[str, int]:
         "model": model + (model if on_gpus else (sampling or 0) * own_devices),
         "particles": _particle_bytes(inputs, ranks, own_devices, on_gpus),
         "update": _update_bytes(inputs, rows, ranks),
-        "observations": rows * REPORT_BYTES,
+        "observations": max(rows, inputs.observing.most_reports) * REPORT_BYTES,
     }
     return {name: int(MARGIN * size) for name, size in parts.items()}
 

@@ -165,6 +165,11 @@ class Observing:
         return first.capacity if first else self.survey.room.rows
 
     @property
+    def most_reports(self) -> int:
+        """That the files have for a cycle. Most of a sounder's are never predicted."""
+        return max(self._files.spool.counts.values(), default=0) if self._settings.files else 0
+
+    @property
     def first_cycle(self) -> int:
         """The first with reports from files, or else cycle 1."""
         return min(self.survey.digests, default=1)
