@@ -96,9 +96,7 @@ def bias_charts(results: Results) -> list[Chart]:
             )
             for (name, part), (style, colour) in zip(quantities, styles, strict=False)
         ]
-        charts.append(
-            Chart(f"Bias that was learned: {source}", since, "in the observed units", series)
-        )
+        charts.append(Chart(f"Bias that was learned: {source}", since, "bias", series))
     return charts[:MAX_SOURCES]
 
 
