@@ -25,6 +25,13 @@ def anchor_function(source: str, folder: Path) -> str | None:
     return source if name.isidentifier() and re.fullmatch(r"\w+(\.\w+)*", place) else None
 
 
+def require_function(source: object, folder: Path) -> str:
+    """As `anchor_function`, but it raises ValueError, as a validator does."""
+    if isinstance(source, str) and (anchored := anchor_function(source, folder)):
+        return anchored
+    raise ValueError(f"{source!r} names no function. Write file.py:function or module:function")
+
+
 def source_digest(source: str) -> str:
     """Of a file's text, so that an edited one is read anew. Empty for a module."""
     place = source.rpartition(":")[0]

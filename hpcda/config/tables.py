@@ -19,7 +19,7 @@ from hpcda.config.published import Published
 from hpcda.config.sampler import SamplerTable
 from hpcda.config.slurm import SlurmTable
 from hpcda.config.versions import FORMAT_VERSION, with_its_defaults
-from hpcda.importing import anchor_function
+from hpcda.importing import anchor_function, require_function
 from hpcda.locations import anchor
 from hpcda.models.gencast.settings import Attention, Precision
 from hpcda.observations.quality import Quality
@@ -63,9 +63,7 @@ def _factory(name: str, info: ValidationInfo) -> str:
 
 
 def _function(name: str, info: ValidationInfo) -> str:
-    if anchored := anchor_function(name, info.context or Path.cwd()):
-        return anchored
-    raise ValueError(f"{name!r} names no function. Write file.py:function or module:function")
+    return require_function(name, info.context or Path.cwd())
 
 
 Spacing = Annotated[float | str, BeforeValidator(_spacing_or_file)]

@@ -45,14 +45,13 @@ def predict_samples(
     """
     seen, columns = y.observations.seen, turned_columns(domain, turns)
     fixed = jax.device_put((y.observations.operator, seen(anomalies.mean), anomalies.size))
-    samples = {}
+    samples, inverse = {}, inverse_of(anomalies.size)
     for number, unit in anomalies.units.own.items():
         if unseen:
-            part = finite(unseen[number] - anomalies.mean[0] + older) * inverse_of(anomalies.size)
+            part = finite(unseen[number] - anomalies.mean[0] + older) * inverse
             unit = less_older(unit, part)
-        samples[number] = np.asarray(predict_turned(*fixed, seen(unit), columns))[
-            :, y.observations.used
-        ]
+        rows = np.asarray(predict_turned(*fixed, seen(unit), columns))
+        samples[number] = rows[:, y.observations.used]
     return samples
 
 

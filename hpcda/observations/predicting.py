@@ -10,6 +10,7 @@ import xarray as xr
 
 from hpcda.data.gridded import Frames
 from hpcda.data.gridded.pieces import STATIC
+from hpcda.data.gridded.plain import MEMBER_DIMS
 from hpcda.data.layout import Layout
 from hpcda.data.units import GRAVITY
 from hpcda.errors import InputError
@@ -18,7 +19,7 @@ from hpcda.observations.instruments.kinds import built_in, options_for, users
 from hpcda.observations.operators import Observer, Terrain, observable_variables
 from hpcda.observations.placing import place
 from hpcda.observations.readers import ReadOptions, read_observations
-from hpcda.observations.readers.reports import as_reports
+from hpcda.observations.readers.reports import OWN, as_reports
 from hpcda.observations.readers.sensors import sensor_named
 from hpcda.observations.status import Status
 
@@ -61,7 +62,7 @@ def predict_observations(
 def _frames_of(state: xr.Dataset) -> Frames:
     if not isinstance(state, xr.Dataset):
         raise InputError(f"The state is a {type(state).__name__}. Give an xarray Dataset.")
-    for dim in {"member", "number", "realization"} & set(state.dims):
+    for dim in set(MEMBER_DIMS) & set(state.dims):
         if state.sizes[dim] > 1:
             raise InputError(f"The state is an ensemble. Choose one, as in state.isel({dim}=0).")
     if not any(values.dtype.kind in "MO" for values in state.coords.values()):
@@ -106,7 +107,7 @@ def _reports_of(observations: pd.DataFrame | str | Path, options: ReadOptions) -
             table["sensor"] = (
                 table["sensor"].astype("category").map(lambda name: sensor_named(str(name)))
             )
-        kept = {f"own:{name}": table[name].astype(float) for name in options.keep if name in table}
+        kept = {OWN + name: table[name].astype(float) for name in options.keep if name in table}
         return as_reports(table.assign(**kept))
     except (TypeError, ValueError) as error:
         raise InputError(

@@ -15,7 +15,8 @@ from hpcda.observations.instruments.base import Instrument
 from hpcda.observations.operators import Observer, report_scales
 from hpcda.observations.operators.interpolation import nearest_nodes
 from hpcda.observations.placing import place
-from hpcda.observations.quantities import SATELLITE_VARIABLES, stream_of
+from hpcda.observations.quantities import stream_of
+from hpcda.observations.readers.sensors import KIND_OF_VARIABLE
 from hpcda.observations.standard_atmosphere import standard_pressure
 from hpcda.observations.status import Status
 from hpcda.observations.thinning import one_per_box
@@ -123,7 +124,7 @@ class Screen:
     conventional: bool = False
 
     def __post_init__(self) -> None:
-        known = {*LIMITS, *SATELLITE_VARIABLES, *self.layout.variables, *self.observer.instruments}
+        known = self.variables
         for name in sorted(self.quality.errors.keys() - known):
             raise InputError(
                 f"observations.quality.errors has {name!r}, which is not a variable. "
@@ -133,6 +134,11 @@ class Screen:
     @property
     def layout(self) -> Layout:
         return self.observer.layout
+
+    @property
+    def variables(self) -> set[str]:
+        """Those that a setting may name."""
+        return {*LIMITS, *KIND_OF_VARIABLE, *self.layout.variables, *self.observer.instruments}
 
     def __call__(self, reports: pd.DataFrame, in_window: np.ndarray) -> pd.DataFrame:
         """The reports with `status`, `withheld`, `scale`, the `instrument`'s and the whole `error`.
@@ -250,7 +256,7 @@ def platforms(reports: pd.DataFrame, placeholders: Collection[str]) -> np.ndarra
     is_name = ~stations.str.upper().isin(["", *placeholders])[codes]
     # One satellite sees a third of the globe, and what it sees does not follow it.
     is_remote = (reports["kind"] == "satellite_wind") | reports["variable"].isin(
-        SATELLITE_VARIABLES
+        list(KIND_OF_VARIABLE)
     )
     return np.where(is_name & ~is_remote, named, places(reports))
 

@@ -6,8 +6,6 @@ import pandas as pd
 from hpcda.data.layout import Layout
 from hpcda.observations.operators.interpolation import nearest
 
-SATELLITE_VARIABLES = "brightness_temperature", "refractivity"
-
 
 def quantity_of(reports: pd.DataFrame) -> np.ndarray:
     """A number for each variable, and for each channel of each sensor."""

@@ -14,6 +14,7 @@ import pyarrow as pa
 from hpcda.data.times import show
 from hpcda.errors import InputError, RunError
 from hpcda.locations import locate
+from hpcda.observations.readers.reports import OWN
 
 MAX_REPORTS = 10_000_000  # in one cycle
 BLOCK_ROWS = 200_000
@@ -30,7 +31,7 @@ REPORTS = pa.schema(
 
 def reports_schema(kept: Iterable[str]) -> pa.Schema:
     """With these of the tables' own columns."""
-    return pa.schema([*REPORTS, *((f"own:{name}", pa.float64()) for name in kept)])
+    return pa.schema([*REPORTS, *((OWN + name, pa.float64()) for name in kept)])
 
 
 def find_files(names: Iterable[str]) -> list[Path]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hpcda.data.grid import EARTH_RADIUS
+from hpcda.observations.readers.sensors import VIEW
 
 GROWTH = 1.1, 1.5  # the least and most of the boxes' width, in each try at leaving few enough
 
@@ -35,11 +36,12 @@ def one_view_per_box(rows: pd.DataFrame, width: float) -> np.ndarray:
 
     A view stays whole, since its window channels show the clouds.
     """
-    names = ["station", "sensor", "time", "lat", "lon"]
-    view = rows.groupby(names, observed=True, dropna=False, sort=False).ngroup().to_numpy()
+    view = rows.groupby(VIEW, observed=True, dropna=False, sort=False).ngroup().to_numpy()
     views = rows.iloc[np.unique(view, return_index=True)[1]]
     hour = views["time"].dt.floor("h")
-    passes = views.groupby([*names[:2], hour], observed=True, dropna=False).ngroup().to_numpy()
+    passes = (
+        views.groupby(["station", "sensor", hour], observed=True, dropna=False).ngroup().to_numpy()
+    )
     is_placed = np.isfinite(views["lat"] + views["lon"]).to_numpy()
     return one_per_box(views, passes, np.zeros(len(views)), width * is_placed)[view]
 

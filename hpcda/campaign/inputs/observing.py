@@ -25,8 +25,7 @@ from hpcda.observations.instruments.kinds import built_in, options_for, users
 from hpcda.observations.operators import Joined, Observer, Operator, Terrain
 from hpcda.observations.operators.interpolation import corners, nodes_read
 from hpcda.observations.plane import at_nodes
-from hpcda.observations.quality import LIMITS, Screen, by_name
-from hpcda.observations.quantities import SATELLITE_VARIABLES
+from hpcda.observations.quality import Screen, by_name
 from hpcda.observations.readers.reports import KINDS
 from hpcda.observations.status import STATUSES, Status
 from hpcda.observations.synthetic import PLAIN_ROW, SyntheticObservations
@@ -96,16 +95,16 @@ class Observing:
             {} if conventional else built_in(self._layout, terrain.orography is not None)
         ) | self._own
         self._observer = Observer(self._layout, terrain, instruments)
-        known = {*KINDS, *LIMITS, *SATELLITE_VARIABLES, *self._layout.variables, *self._own}
+        quality, networks = self._settings.quality, self._settings.synthetic
+        self._screen = Screen(
+            self._observer, scaling.mean, scaling.stddev, quality, config.seed, conventional
+        )
+        known = {*KINDS, *self._screen.variables}
         for name in sorted(set(self._settings.correct_bias) - known):
             raise InputError(
                 f"observations.correct_bias has {name!r}, which is neither a kind nor a variable. "
                 + suggest(name, known)
             )
-        quality, networks = self._settings.quality, self._settings.synthetic
-        self._screen = Screen(
-            self._observer, scaling.mean, scaling.stddev, quality, config.seed, conventional
-        )
         self._synthetic = None
         if networks:
             self._synthetic = SyntheticObservations(

@@ -15,11 +15,13 @@ from hpcda.config.tables import Config
 from hpcda.data.times import show
 from hpcda.errors import InputError
 from hpcda.observations.readers import ReadOptions, read_observations
+from hpcda.observations.readers.reports import OWN
+from hpcda.observations.readers.sensors import KIND_OF_VARIABLE, VIEW
 from hpcda.observations.spool import Spool, find_files, reports_schema, to_arrow
 from hpcda.observations.thinning import one_view_per_box
 
 HOUR = np.timedelta64(1, "h")
-SATELLITE_KINDS = pa.array(["microwave", "occultation"])
+SATELLITE_KINDS = pa.array(list(KIND_OF_VARIABLE.values()))
 
 
 class FileReports:
@@ -92,7 +94,7 @@ class FileReports:
                 kept = (
                     pc.not_equal(piece["kind"], "microwave").to_numpy(zero_copy_only=False).copy()
                 )
-                views = piece.select(["time", "lat", "lon", "station", "sensor"]).filter(~kept)
+                views = piece.select(VIEW).filter(~kept)
                 width = quality.spacing.microwave * (quality.reduce != "none")
                 kept[~kept] = one_view_per_box(views.to_pandas(), width)
             self.dropped += len(kept) - int(kept.sum())
@@ -102,7 +104,7 @@ class FileReports:
 def digest_of(reports: pd.DataFrame) -> str:
     """A SHA-256 of the reports in order, whatever files they came in."""
     digest = hashlib.sha256(reports["time"].to_numpy("datetime64[s]").astype("<i8").tobytes())
-    rare = ["height_level", "channel", "zenith", *(n for n in reports if n.startswith("own:"))]
+    rare = ["height_level", "channel", "zenith", *(n for n in reports if n.startswith(OWN))]
     present = [name for name in rare if reports[name].notna().any()]
     for name in ("lat", "lon", "level", "elevation", "value", "error", "flagged", *present):
         values = reports[name].to_numpy("<f8")

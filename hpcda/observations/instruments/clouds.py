@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hpcda.observations.instruments.channels import BANDS, band_of, place_among
+from hpcda.observations.readers.sensors import VIEW
 
-VIEW = ["station", "sensor", "time", "lat", "lon"]
 WITNESSES = {  # by frequency in GHz
     "23": {"amsua": 1, "atms": 1},
     "31": {"amsua": 2, "atms": 2},

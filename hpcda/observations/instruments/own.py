@@ -13,8 +13,9 @@ from jax import Array
 
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError, suggest
-from hpcda.importing import anchor_function, brief, import_function, source_digest, source_file
+from hpcda.importing import brief, import_function, require_function, source_digest, source_file
 from hpcda.observations.instruments.base import Arrays, Instrument
+from hpcda.observations.readers.reports import OWN
 
 USUAL_COLUMNS = "lat", "lon", "level", "height_level", "elevation", "ground", "zenith", "channel"
 _TRIAL_ROWS = 3
@@ -32,10 +33,10 @@ class Own(Instrument):
     @classmethod
     def load(cls, variable: str, source: str, layout: Layout) -> Self:
         """A trial on made-up rows shows what the function needs, and whether it is fit."""
-        if not (isinstance(source, str) and anchor_function(source, Path.cwd())):
-            raise InputError(
-                f"{source!r} names no function. Write file.py:function or module:function."
-            )
+        try:
+            require_function(source, Path.cwd())
+        except ValueError as error:
+            raise InputError(f"{error}.") from None
         function, rng = import_function(source, digest := source_digest(source)), _trial_values()
 
         def field(name: str) -> Any:
@@ -97,7 +98,7 @@ class Own(Instrument):
         return float(scatter or np.nanmax([values.abs().max(), 0]) or 1)
 
     def _column(self, reports: pd.DataFrame, name: str) -> pd.Series:
-        title = f"own:{name}" if name in self.own_columns else name
+        title = OWN + name if name in self.own_columns else name
         return reports[title] if title in reports else pd.Series(np.nan, reports.index)
 
     def _check(self, values: Any, columns: dict[str, Any], rows: dict[str, Any]) -> None:

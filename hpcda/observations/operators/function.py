@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -13,7 +12,7 @@ from hpcda.data.grid import Grid, Plane
 from hpcda.data.layout import Layout
 from hpcda.diffusion.precision import full_precision
 from hpcda.errors import InputError
-from hpcda.importing import brief, import_function, source_digest, source_file
+from hpcda.importing import brief, import_function, source_digest
 from hpcda.observations.operators.interpolation import newest
 
 _USE_JAX = "Compute it from the fields with jax.numpy, and use jnp.where in place of `if`."
@@ -39,11 +38,6 @@ class Function:
         operator = cls(source, layout, variables, source_digest(source))
         operator._check()
         return operator
-
-    @property
-    def file(self) -> Path | None:
-        """The file that the function is taken from, if its module has one."""
-        return source_file(self.source, self.digest)
 
     @property
     def rows(self) -> int:

@@ -7,6 +7,7 @@ import pandas as pd
 
 BRIGHTNESS, REFRACTIVITY = "brightness_temperature", "refractivity"
 KIND_OF_VARIABLE = {BRIGHTNESS: "microwave", REFRACTIVITY: "occultation"}
+VIEW = ["station", "sensor", "time", "lat", "lon"]  # the columns that one view's channels share
 CHANNELS = {"amsua": 15, "atms": 22, "mhs": 5}
 INSTRUMENTS = {570: "amsua", 621: "atms", 203: "mhs"}  # WMO's common code table C-8
 KNOWN_SENSORS = "AMSU-A, ATMS and MHS"

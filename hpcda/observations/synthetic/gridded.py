@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from hpcda.data.layout import Layout
 from hpcda.errors import InputError
-from hpcda.importing import anchor_function, source_digest, source_file
+from hpcda.importing import require_function, source_digest, source_file
 from hpcda.observations.operators import Blocks, Function, Nodes, Operator, Timed
 from hpcda.observations.synthetic.base import BaseNetwork, Number, Positive, Rows, Setting
 
@@ -138,6 +138,4 @@ class FunctionNetwork(BaseNetwork):
     @field_validator("function")
     @classmethod
     def _anchored(cls, source: str, info: ValidationInfo) -> str:
-        if anchored := anchor_function(source, info.context or Path.cwd()):
-            return anchored
-        raise ValueError(f"{source!r} names no function. Write file.py:function or module:function")
+        return require_function(source, info.context or Path.cwd())
